@@ -1,0 +1,1 @@
+"""The edge that meets disks: model files, price files, logs and reports."""
