@@ -11,6 +11,8 @@ from typing import IO
 
 MAX_BYTES = 2**33
 MAX_GZIP_LAYERS = 3
+PARQUET = b"PAR1"
+ZIP = b"PK\x03\x04"
 
 _BLOCK = 2**24
 _GZIP = b"\x1f\x8b"
@@ -69,6 +71,11 @@ def read_bytes(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> b
             f"{path}: is gzipped more than {MAX_GZIP_LAYERS} times over. Unzip it first."
         )
     return data
+
+
+def is_binary_table(data: bytes) -> bool:
+    """Whether `data` starts as Parquet, xlsx or xls does."""
+    return data.startswith((PARQUET, ZIP, b"\xd0\xcf\x11\xe0"))
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
