@@ -1,0 +1,156 @@
+"""How episodes are stored: in blocks that fit a core's cache, which kernels visit one by one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from ib_jax._numerics import power_of_two
+from ib_jax._record import Record
+
+MAX_WIDTH = 1024
+PAGE = 1024
+
+
+class Block(Record):
+    """S episodes, with the episode on the fast axis. A stack of blocks has one more leading axis.
+
+    Conversions lie in pages of at most `PAGE` slots. A slot whose time is infinite is empty,
+    and kernels skip the pages that hold none.
+    """
+
+    size: Array  # [], how many of the S episodes are real; the rest have no wins or conversions
+    won: Array  # [H, S]
+    owner: Array  # [pages, slots], each conversion's episode within the block
+    time: Array  # [pages, slots]
+    until: Array  # [] or [S], the end of observation
+    dropped: Array  # [], conversions that did not fit
+    hob: Array | None = None  # [H, S]
+    bid: Array | None = None  # [H, S]
+    held_out: Array | None = None  # [H, S]
+    has_auction: Array | None = None  # [H, S]
+    auction_time: Array | None = None  # [H, S]
+    source: Array | None = None  # [pages, slots], the round that caused it, or 0 for organic
+    utility: Array | None = None  # [S]
+
+    @property
+    def real(self) -> Array:
+        """[S], which episodes are real."""
+        return jnp.arange(self.won.shape[-1], dtype=jnp.int32) < self.size
+
+    @property
+    def contested(self) -> Array:
+        """[H, S], the real episodes' rounds that had an auction."""
+        real = jnp.broadcast_to(self.real, self.won.shape)
+        return real if self.has_auction is None else real & self.has_auction
+
+    def gaps(self) -> Array:
+        """[H, S], the column l - 1 of each round's cell."""
+
+        def step(gap: Array, won: Array) -> tuple[Array, Array]:
+            return jnp.where(won, 0, gap + 1), gap
+
+        return lax.scan(step, jnp.zeros(self.won.shape[-1], jnp.int32), self.won)[1]
+
+    def cells(self) -> Array:
+        """[H, S], each round's index into a flattened [H, H] table."""
+        horizon = len(self.won)
+        return self.gaps() + horizon * jnp.arange(horizon, dtype=jnp.int32)[:, None]
+
+    def fold_pages(self, step: Callable[[Any, Array, Array], Any], start: Any) -> Any:
+        """Run `step(carry, owner, time)` over the pages that hold a conversion."""
+
+        def visit(carry: Any, page: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            used, owner, time = page
+            return lax.cond(used, step, lambda c, *_: c, carry, owner.astype(jnp.int32), time), None
+
+        used = jnp.any(self.time < np.inf, axis=1)
+        return lax.scan(visit, start, (used, self.owner, self.time))[0]
+
+
+def block_width(num_episodes: int, conversions_each: float) -> int:
+    """Episodes per block: a power of two, small enough that their conversions stay in cache."""
+    return min(
+        MAX_WIDTH, power_of_two(num_episodes), power_of_two(2**17 / max(conversions_each, 1))
+    )
+
+
+def page_shape(slots: int) -> tuple[int, int]:
+    slots = max(slots, 1)
+    return -(-slots // PAGE), min(slots, PAGE)
+
+
+def across(mesh: Mesh, function: Callable[..., Any], sharded_in: Any, sharded_out: bool) -> Any:
+    """`function` on every device of `mesh`. Flagged arguments are split along their first axis."""
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    return jax.shard_map(
+        function,
+        mesh=mesh,
+        in_specs=tuple(split if flag else whole for flag in sharded_in),
+        out_specs=split if sharded_out else whole,
+        check_vma=False,
+    )
+
+
+def on_gathered(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shared: Any) -> Any:
+    """`function(tree, *shared)`, where `tree` may be split over `mesh`: every device gets it all."""
+    if mesh is None:
+        return function(tree, *shared)
+
+    def whole(part: Any, *shared: Any) -> Any:
+        return function(lax.all_gather(part, mesh.axis_names, tiled=True), *shared)
+
+    return across(mesh, whole, (True, *[False] * len(shared)), False)(tree, *shared)
+
+
+def fold_blocks(
+    mesh: Mesh | None, step: Callable[..., Any], start: Any, blocks: Any, *shared: Any
+) -> Any:
+    """Run `step(carry, block, *shared)` over each device's blocks; stack the devices' results.
+
+    Pass traced values in `shared`: a mesh with explicit axes forbids closing over them.
+    """
+
+    def local(blocks: Any, start: Any, *shared: Any) -> Any:
+        end = lax.scan(lambda carry, block: (step(carry, block, *shared), None), start, blocks)[0]
+        if mesh is None:
+            return jax.tree.map(lambda leaf: leaf[None], end)
+        return lax.all_gather(end, mesh.axis_names)
+
+    if mesh is None:
+        return local(blocks, start, *shared)
+    return across(mesh, local, (True, *[False] * (1 + len(shared))), False)(blocks, start, *shared)
+
+
+def partial_sums(mesh: Mesh | None, term: Callable[..., Any], blocks: Any, *shared: Any) -> Any:
+    """Parts, along a new first axis, that add up to the sum of `term(block, *shared)`.
+
+    Each device keeps a float sum and its rounding error (Knuth's two-sum), so that counts held
+    in float32 stay exact to 2**48, not 2**24. Add the parts in float64 to keep that.
+    """
+
+    def step(carry: Any, block: Any, *shared: Any) -> Any:
+        total, error = carry
+        value = term(block, *shared)
+        new = jax.tree.map(jnp.add, total, value)
+
+        def lost(error: Array, old: Array, value: Array, new: Array) -> Array:
+            added = new - old
+            return error + jnp.where(jnp.isfinite(new), (old - (new - added)) + (value - added), 0)
+
+        return new, jax.tree.map(lost, error, total, value, new)
+
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), blocks)
+    plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), shared)
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(term, one, *plain))
+    total, error = fold_blocks(mesh, step, (zero, zero), blocks, *shared)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), total, error)
+
+
+def sum_blocks(mesh: Mesh | None, term: Callable[..., Any], blocks: Any, *shared: Any) -> Any:
+    """The sum of `term(block, *shared)`, a pytree of floats, over all blocks."""
+    return jax.tree.map(lambda parts: parts.sum(axis=0), partial_sums(mesh, term, blocks, *shared))

@@ -1,0 +1,139 @@
+"""Checking users' arrays of wins and conversions, and laying them out in blocks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ib_jax import _checks
+from ib_jax._blocks import Block, block_width, page_shape
+from ib_jax._memory import check_fits
+from ib_jax._numerics import power_of_two
+from ib_jax.model import check_observed_until
+
+
+def pack(won: Any, episode: Any, time: Any, observed_until: Any, optional: dict[str, Any]) -> Block:
+    """The arguments of `Episodes.from_events` as a stack of blocks."""
+    if _checks.is_traced(won, episode, time, observed_until, optional):
+        raise ValueError("from_events: it needs concrete arrays, so call it outside jit.")
+    won = _flags("won", won)
+    if won.ndim != 2 or won.size == 0:
+        raise ValueError(f"won: got shape {won.shape}, expected [N, H] with N >= 1 and H >= 1.")
+    num_episodes = len(won)
+    rounds = _checked_rounds(won, optional)
+    until = check_observed_until(observed_until)
+    if until.shape not in ((), (num_episodes,)):
+        raise ValueError(
+            f"observed_until: got shape {until.shape}, expected one number or {num_episodes} "
+            "(one per episode)."
+        )
+    episode, time = _checked_events(episode, time, num_episodes, observed_until, until)
+
+    width = block_width(num_episodes, len(time) / num_episodes)
+    num_blocks = -(-num_episodes // width)
+
+    def lay_out(rows: np.ndarray, fill: Any = 0) -> np.ndarray:
+        padded = np.full((num_blocks * width, rows.shape[1]), fill, rows.dtype)
+        padded[:num_episodes] = rows
+        return np.ascontiguousarray(padded.reshape(num_blocks, width, -1).swapaxes(1, 2))
+
+    owner, times = _pages(episode, time, width, num_blocks)
+    blocks = Block(
+        size=np.minimum(num_episodes - width * np.arange(num_blocks), width).astype(np.int32),
+        won=lay_out(won),
+        owner=owner,
+        time=times,
+        until=lay_out(until[:, None], 1)[:, 0] if until.ndim else np.full(num_blocks, until),
+        dropped=np.zeros(num_blocks, np.int32),
+        **{name: lay_out(rows) for name, rows in rounds.items()},
+    )
+    return jax.tree.map(_checks.to_device, blocks)
+
+
+def _flags(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = _checks.numeric(name, value)
+    if array.dtype != bool:
+        array = _checks.numeric(name, array)
+        _checks.require(name, array, (array == 0) | (array == 1), "true or false (1 or 0)")
+    return array.astype(bool, copy=False)
+
+
+def _times(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Times in float64, and rounded down to the working type so that none changes its round."""
+    exact = _checks.numeric(name, value, np.float64)
+    time = _checks.finite(name, exact)
+    return exact, np.where(time > exact, np.nextafter(time, time.dtype.type(-np.inf)), time)
+
+
+def _checked_rounds(won: np.ndarray, optional: dict[str, Any]) -> dict[str, np.ndarray]:
+    rounds = {}
+    for name, value in optional.items():
+        if value is None:
+            continue
+        if name in ("held_out", "has_auction"):
+            array = _flags(name, value)
+        elif name == "auction_time":
+            array = _times(name, value)[1]
+        else:
+            array = _checks.finite(name, value, at_least=0)
+        if array.shape != won.shape:
+            raise ValueError(f"{name}: got shape {array.shape}, expected {won.shape}, as won has.")
+        rounds[name] = array
+    if "held_out" in rounds:
+        _checks.require("won", won, ~(won & rounds["held_out"]), "false where held_out is true")
+    if "has_auction" in rounds:
+        _checks.require(
+            "won", won, ~won | rounds["has_auction"], "false where has_auction is false"
+        )
+    if "auction_time" in rounds:
+        time = rounds["auction_time"]
+        inside = np.floor(time) == np.arange(1, won.shape[1] + 1)
+        _checks.require("auction_time", time, inside | ~won, "in [h, h + 1) for round h")
+        on_the_round = np.arange(1, won.shape[1] + 1, dtype=time.dtype)
+        rounds["auction_time"] = np.where(inside, time, on_the_round)
+        if np.all(rounds["auction_time"] == on_the_round):
+            del rounds["auction_time"]
+    return rounds
+
+
+def _checked_events(
+    episode: Any, time: Any, num_episodes: int, exact_until: Any, until: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    index = _checks.numeric("episode", episode, np.float64)
+    exact, time = _times("time", time)
+    if index.ndim != 1 or index.shape != time.shape:
+        raise ValueError(
+            f"episode and time: got shapes {index.shape} and {time.shape}, expected two flat "
+            "arrays with one entry per conversion."
+        )
+    in_range = (index >= 0) & (index < num_episodes) & (index == np.floor(index))
+    _checks.require("episode", index, in_range, f"a row index of won, from 0 to {num_episodes - 1}")
+    episode = index.astype(np.int64)
+    _checks.require("time", exact, exact >= 1, "at least 1, the time of the first round")
+    exact_until = np.asarray(exact_until, np.float64)
+    if until.ndim:
+        exact_until, until = exact_until[episode], until[episode]
+    _checks.require("time", exact, exact < exact_until, "before observed_until")
+    time = np.minimum(time, np.nextafter(until, until.dtype.type(0)))
+    order = np.lexsort((time, episode))
+    return episode[order], time[order]
+
+
+def _pages(episode: np.ndarray, time: np.ndarray, width: int, num_blocks: int) -> tuple[Any, Any]:
+    block = episode // width
+    counts = np.bincount(block, minlength=num_blocks)
+    # A power of two, so that data sets of one size mostly share their compiled programs.
+    shape = (num_blocks, *page_shape(power_of_two(max(counts.max(), width))))
+    check_fits(
+        int(np.prod(shape)) * (2 + time.itemsize),
+        f"episode: the busiest {width} episodes have {counts.max():,} conversions, so storing all",
+        "Remove the users whose conversions are out of all proportion.",
+    )
+    slot = np.arange(len(time)) - (np.cumsum(counts) - counts)[block] + block * shape[1] * shape[2]
+    owner, times = np.zeros(shape, np.int16), np.full(shape, np.inf, time.dtype)
+    owner.reshape(-1)[slot] = episode % width
+    times.reshape(-1)[slot] = time
+    return owner, times

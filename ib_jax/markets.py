@@ -1,0 +1,206 @@
+"""Markets: the law of the highest other bid (HOB) in each round."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ib_jax import _checks
+from ib_jax._numerics import count_below, lookup
+from ib_jax._part import Part, per_round
+from ib_jax._record import assign
+
+__all__ = ["Histogram", "Lognormal", "Market", "Uniform"]
+
+# A least-squares fit of ndtri(u) / (2u - 1), in powers of sqrt(4 - log(4u(1 - u))) - 3.2.
+_NORMAL_QUANTILE = (
+    0.000353565755,
+    -0.000473262167,
+    -0.00211749367,
+    0.00401994266,
+    0.00315407209,
+    -0.0136397479,
+    0.0100349796,
+    0.0138563327,
+    -0.0455405234,
+    0.0570737762,
+    -0.0181072209,
+    -0.0960969087,
+    1.77927119,
+    3.30074624,
+)
+
+
+class Market(Part, ABC):
+    """Subclass it and write `cdf`, `partial_mean` and `quantile`.
+
+    `h` is the round's index, from 0. Read a parameter with `self.at(parameter, h, price)`.
+    """
+
+    @abstractmethod
+    def cdf(self, price: Array, h: Any) -> Array:
+        """P(HOB <= price)."""
+
+    @abstractmethod
+    def partial_mean(self, price: Array, h: Any) -> Array:
+        """E[HOB; HOB <= price]."""
+
+    @abstractmethod
+    def quantile(self, u: Array, h: Any) -> Array:
+        """The least price whose `cdf` reaches `u`, for `u` at least 2**-24 from 0 and from 1."""
+
+    def landmarks(self, h: Any) -> Array:
+        """Prices at which the planner starts its search for the best bid. Include every atom."""
+        tail = 2.0 ** -np.arange(24, 8, -1)
+        u = np.concatenate([tail, np.arange(1, 256) / 256, 1 - tail[::-1]])
+        return self.quantile(jnp.asarray(u, _checks.float_type()), h)
+
+
+class Uniform(Market):
+    """Uniform on [low, high]."""
+
+    low: Any = 0.0
+    high: Any = 1.0
+
+    _bounds: ClassVar = {"low": {"at_least": 0}}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if _checks.is_traced(self):
+            return
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        if low.ndim and high.ndim and low.shape != high.shape:
+            raise ValueError(f"low and high: shapes {low.shape} and {high.shape} differ.")
+        _checks.require("high", high, high > low, "above low (a fixed price is a histogram)")
+
+    def _clipped(self, price: Array, h: Any) -> tuple[Array, Array, Array]:
+        low, high = self.at(self.low, h, price), self.at(self.high, h, price)
+        # Unlike jnp.clip, this has the derivative from the right at both ends.
+        return low, high, jnp.where(price < low, low, jnp.where(price < high, price, high))
+
+    def cdf(self, price: Array, h: Any) -> Array:
+        low, high, price = self._clipped(price, h)
+        return (price - low) / (high - low)
+
+    def partial_mean(self, price: Array, h: Any) -> Array:
+        low, high, price = self._clipped(price, h)
+        return (price - low) / (high - low) * (price + low) / 2
+
+    def quantile(self, u: Array, h: Any) -> Array:
+        low, high = self.at(self.low, h, u), self.at(self.high, h, u)
+        return low + u * (high - low)
+
+
+class Lognormal(Market):
+    """log(HOB) is normal with mean log(median) and standard deviation sigma."""
+
+    median: Any
+    sigma: Any
+
+    _bounds: ClassVar = {"median": {"above": 0}, "sigma": {"above": 0}}
+
+    def _normal_cdf(self, price: Array, h: Any, shift: Any) -> Array:
+        median, sigma = self.at(self.median, h, price), self.at(self.sigma, h, price)
+        z = jnp.log(jnp.where(price > 0, price, median) / median) / sigma - shift
+        return jnp.where(price > 0, 0.5 * lax.erfc(z * -(0.5**0.5)), 0)
+
+    def cdf(self, price: Array, h: Any) -> Array:
+        return self._normal_cdf(price, h, 0.0)
+
+    def partial_mean(self, price: Array, h: Any) -> Array:
+        median, sigma = self.at(self.median, h, price), self.at(self.sigma, h, price)
+        return median * jnp.exp(sigma**2 / 2) * self._normal_cdf(price, h, sigma)
+
+    def quantile(self, u: Array, h: Any) -> Array:
+        # Within 3e-7 relative of ndtri, and four times as fast: one log and no branch.
+        s = jnp.sqrt(4 - jnp.log(4 * u * (1 - u))) - 3.2
+        series = jnp.zeros_like(s)
+        for coefficient in _NORMAL_QUANTILE:
+            series = series * s + coefficient
+        z = (2 * u - 1) * series
+        return self.at(self.median, h, u) * jnp.exp(self.at(self.sigma, h, u) * z)
+
+
+class Histogram(Market):
+    """Point masses. `prices` and `weights` (unnormalised) are [K], or [H, K] to vary by round."""
+
+    prices: Any
+    weights: Any
+
+    vectors: ClassVar = ("prices", "weights")
+
+    def __post_init__(self) -> None:
+        prices = _checks.finite("prices", self.prices, at_least=0)
+        weights = _checks.finite("weights", self.weights, at_least=0)
+        shapes_fit = {prices.ndim, weights.ndim} <= {1, 2} and all(
+            a == b > 0 for a, b in zip(prices.shape[::-1], weights.shape[::-1], strict=False)
+        )
+        if not shapes_fit:
+            raise ValueError(
+                f"prices and weights: got shapes {prices.shape} and {weights.shape}, expected one "
+                "weight per price, as [K] or [H, K] with K >= 1."
+            )
+        xp = jnp if _checks.is_traced(prices, weights) else np
+        total = weights.sum(axis=-1)
+        _checks.require("the sum of weights", total, (total > 0) & (total < np.inf), "positive")
+        order = xp.argsort(prices, axis=-1, stable=True)
+        if prices.ndim == 1:
+            prices, weights = xp.take(prices, order), xp.take(weights, order, axis=-1)
+        else:
+            weights = xp.take_along_axis(xp.broadcast_to(weights, prices.shape), order, axis=-1)
+            prices = xp.take_along_axis(prices, order, axis=-1)
+        assign(self, prices=_checks.to_device(prices), weights=_checks.to_device(weights))
+
+    @classmethod
+    def from_samples(cls, prices: Any) -> "Histogram":
+        """The empirical distribution of observed prices."""
+        return cls(*np.unique(_checks.finite("prices", prices, at_least=0), return_counts=True))
+
+    def _check_horizon(self, label: str, horizon: int) -> None:
+        for name, array in (("prices", self.prices), ("weights", self.weights)):
+            if array.shape[:-1] not in ((), (horizon,)):
+                raise ValueError(
+                    f"{label}.{name}: got {len(array)} rows, expected one list or {horizon} "
+                    "(one per round)."
+                )
+
+    def _row(self, h: Any) -> tuple[Array, Array]:
+        """Prices and weights, of round `h` alone when it is one round."""
+        if jnp.ndim(h) > 0:
+            if self.weights.ndim > self.prices.ndim:
+                return jnp.broadcast_to(self.prices, self.weights.shape), self.weights
+            return self.prices, self.weights
+        prices, weights = (
+            x if x.ndim == 1 else per_round(x, h) for x in (self.prices, self.weights)
+        )
+        return prices, weights
+
+    def _moment(self, price: Array, h: Any, power: int) -> Array:
+        prices, weights = self._row(h)
+        running = jnp.cumsum(weights * prices**power, axis=-1)
+        running /= jnp.cumsum(weights, axis=-1)[..., -1:]
+        running = jnp.concatenate([jnp.zeros_like(running[..., :1]), running], axis=-1)
+        return lookup(running, h, count_below(prices, jnp.asarray(price), h, inclusive=True))
+
+    def cdf(self, price: Array, h: Any) -> Array:
+        return self._moment(price, h, 0)
+
+    def partial_mean(self, price: Array, h: Any) -> Array:
+        return self._moment(price, h, 1)
+
+    def quantile(self, u: Array, h: Any) -> Array:
+        prices, weights = self._row(h)
+        running = jnp.cumsum(weights, axis=-1)
+        return lookup(prices, h, count_below(running[..., :-1] / running[..., -1:], u, h))
+
+    def landmarks(self, h: Any) -> Array:
+        return self._row(h)[0]
+
+
+FAMILIES: dict[str, type[Market]] = {
+    "uniform": Uniform,
+    "lognormal": Lognormal,
+    "histogram": Histogram,
+}

@@ -1,0 +1,1 @@
+"""Simulation: episodes in blocks, and one round at a time."""
