@@ -62,7 +62,7 @@ def read_prices(
     """
     check_decimal(decimal)
     source = str(path)
-    aliases = {
+    aliases: dict[str, tuple[str, ...]] = {
         "price": (price_column,) if price_column else PRICE_NAMES,
         "count": (count_column,) if count_column else COUNT_NAMES,
     }

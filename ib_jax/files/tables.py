@@ -184,7 +184,7 @@ def _from_frame(frame: Any, name: str, choose: Choose) -> Table:
 def _series(column: Any) -> pl.Series:
     if hasattr(column, "iloc"):
         try:
-            return pl.from_pandas(column)
+            return pl.Series(column)
         except (ImportError, TypeError, ValueError):  # No PyArrow, or cells of mixed types.
             cells = column.astype(object).where(column.notna(), None)
             return pl.Series(

@@ -1,0 +1,116 @@
+"""An advertiser's logs, put into rounds."""
+
+import dataclasses
+import datetime
+import functools
+
+import numpy as np
+
+from ib_jax.episodes import Episodes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Logs:
+    """What `ib.read_logs` makes of two logs: N users of H rounds, as NumPy arrays.
+
+    Attributes:
+        won: [N, H], whether any auction of the round was won.
+        has_auction: [N, H].
+        held_out: [N, H], or None where the log has no hold-outs.
+        auction_time: [N, H], in rounds: the time of the round's first win, or first auction.
+        first_won: [N, H], whether the round's first auction was won.
+        bid: [N, H], for the first auction, NaN where missing. None where the log has none.
+        price: The same for prices.
+        episode: [E], each conversion's user.
+        time: [E], each conversion's time in rounds.
+        observed_until: [N], each user's end of observation in rounds.
+        auction_rate: [H], the share of users with an auction in each round.
+        impressions_per_win: The mean number of impressions in a round that has one.
+        round_length: The length of a round.
+        rows: For each log, how many rows met each fate. The other counts add up to "total".
+        notes: How the logs were read.
+        warnings: What in them may make an estimate wrong.
+    """
+
+    won: np.ndarray
+    has_auction: np.ndarray
+    held_out: np.ndarray | None
+    auction_time: np.ndarray
+    first_won: np.ndarray
+    bid: np.ndarray | None
+    price: np.ndarray | None
+    episode: np.ndarray
+    time: np.ndarray
+    observed_until: np.ndarray
+    auction_rate: np.ndarray
+    impressions_per_win: float
+    round_length: datetime.timedelta
+    rows: dict[str, dict[str, int]]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def num_users(self) -> int:
+        return self.won.shape[0]
+
+    @property
+    def horizon(self) -> int:
+        return self.won.shape[1]
+
+    @functools.cached_property
+    def episodes(self) -> Episodes:
+        """The users as episodes, for any estimator. Bids and prices stay here: some are missing."""
+        until = self.observed_until
+        return Episodes.from_events(
+            self.won,
+            self.episode,
+            self.time,
+            held_out=self.held_out,
+            observed_until=until[0] if (until == until[0]).all() else until,
+            auction_time=self.auction_time,
+            has_auction=None if self.has_auction.all() else self.has_auction,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Logs(num_users={self.num_users}, horizon={self.horizon}, "
+            f"conversions={len(self.time)})"
+        )
+
+
+def some_users(logs: Logs, chosen: np.ndarray) -> Logs:
+    """The logs of the users at a mask. The counts and the rates stay those of all users."""
+    names = ("won", "has_auction", "held_out", "auction_time", "first_won", "bid", "price")
+    arrays = {name: getattr(logs, name) for name in names if getattr(logs, name) is not None}
+    kept = chosen[logs.episode]
+    return dataclasses.replace(
+        logs,
+        **{name: array[chosen] for name, array in arrays.items()},
+        episode=(np.cumsum(chosen) - 1)[logs.episode[kept]],
+        time=logs.time[kept],
+        observed_until=logs.observed_until[chosen],
+    )
+
+
+def cells(won: np.ndarray) -> np.ndarray:
+    """[N, H], each round's flat index in an [H, H] table: its round and its gap."""
+    horizon = won.shape[1]
+    index = np.empty(won.shape, np.int32)
+    gap = np.zeros(len(won), np.int32)
+    for h in range(horizon):
+        index[:, h] = h * horizon + gap
+        gap = np.where(won[:, h], 0, gap + 1)
+    return index
+
+
+def tally(index: np.ndarray, horizon: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """[H, H], the count or the total weight at each flat index."""
+    return np.bincount(index, weights, horizon**2).reshape(horizon, horizon)
+
+
+def describe_rows(counts: dict[str, int]) -> str:
+    """One log's row counts as a phrase."""
+    fates = [
+        f"{n:,} {fate.replace('_', ' ')}" for fate, n in counts.items() if n and fate != "total"
+    ]
+    return f"{counts['total']:,} rows" + (f": {', '.join(fates)}" if fates else "")

@@ -1,0 +1,337 @@
+"""From timestamped rows to rounds, with a stated fate for every row."""
+
+import dataclasses
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ib_jax import _checks
+from ib_jax._memory import check_fits
+from ib_jax.studies.durations import DAY, describe_duration
+from ib_jax.studies.follow_up import infer_follow_up
+from ib_jax.studies.log_rows import (
+    NEVER,
+    AuctionRows,
+    ConversionRows,
+    describe_time,
+    least_by_user,
+    repeats,
+    select,
+)
+from ib_jax.studies.logs import Logs
+from ib_jax.studies.schedule import head_start, round_index
+
+MAX_HORIZON = 400
+
+_BYTES_PER_ROUND = 64
+_AUCTION_FATES = "used same_round duplicate beyond_horizon after_end no_user blank"
+_CONVERSION_FATES = "used duplicate unknown_user before_first_auction after_end blank"
+
+
+@dataclasses.dataclass
+class Ledger:
+    """What became of the rows so far, and what the reader should be told."""
+
+    auctions: dict[str, int] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(_AUCTION_FATES.split(), 0)
+    )
+    conversions: dict[str, int] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(_CONVERSION_FATES.split(), 0)
+    )
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def drop_auctions(self, rows: AuctionRows, fate: str, which: np.ndarray) -> AuctionRows:
+        self.auctions[fate] += int(np.count_nonzero(which))
+        return select(rows, ~which)
+
+    def drop_conversions(
+        self, rows: ConversionRows, fate: str, which: np.ndarray
+    ) -> ConversionRows:
+        self.conversions[fate] += int(np.count_nonzero(which))
+        return select(rows, ~which)
+
+
+class Rounds(NamedTuple):
+    """How time is cut up. Lengths and times are in microseconds."""
+
+    length: int
+    horizon: int
+    end: int | None = None  # Of observation.
+    exact: bool = False  # Whether round 1 starts at the first auction, schedule or not.
+
+
+def check_horizon(horizon: int) -> int:
+    """Refuses a horizon that is too long, before any file is read."""
+    horizon = _checks.count("horizon", horizon)
+    if horizon > MAX_HORIZON:
+        raise ValueError(
+            f"horizon: got {horizon:,}, above the limit of {MAX_HORIZON} rounds for logs. "
+            "Use longer rounds."
+        )
+    return horizon
+
+
+def to_rounds(
+    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
+) -> Logs:
+    """The logs of the users in `auctions`, who are numbered with no gaps."""
+    auctions = ledger.drop_auctions(auctions, "no_user", auctions.user < 0)
+    if not len(auctions.user):
+        raise ValueError("The auction log has no auctions with a user. Check the export.")
+    num_users = int(auctions.user.max()) + 1
+    check_fits(
+        num_users * rounds.horizon * _BYTES_PER_ROUND,
+        f"horizon: fitting {rounds.horizon} rounds for each of {num_users:,} users",
+        "Use a shorter horizon, or keep a random sample of the users.",
+    )
+    last_auction = int(auctions.time.max())
+    last_time = int(conversions.time.max(initial=last_auction))
+    _check_overlap(auctions, conversions, rounds, ledger)
+    conversions = ledger.drop_conversions(conversions, "unknown_user", conversions.user < 0)
+    conversions = _distinct(conversions, rounds.length, ledger)
+
+    # From here on, an auction's time is an age: the time since its user's round 1 started.
+    first = least_by_user(auctions.user, auctions.time, num_users)
+    start = first - _lead(auctions, first, rounds, ledger)
+    auctions = auctions._replace(time=auctions.time - start[auctions.user])
+    beyond = round_index(auctions.time, rounds.length) >= rounds.horizon
+    # Ads beyond the horizon would be mistaken for late effects of those within it.
+    watched = least_by_user(auctions.user[beyond], auctions.time[beyond], num_users)
+    auctions = ledger.drop_auctions(auctions, "beyond_horizon", beyond)
+
+    end = rounds.end
+    if auctions.watched_after is not None:
+        after = least_by_user(auctions.user, auctions.watched_after, num_users)
+        watched = np.minimum(watched, first - start + after)
+        ledger.notes.append("The column watched_after gives each user's end of observation.")
+    elif end is None:
+        wins = np.flatnonzero(auctions.won)
+        first_win = least_by_user(auctions.user[wins], auctions.time[wins], num_users)
+        end, longest, warnings = infer_follow_up(
+            start,
+            first_win,
+            watched,
+            conversions,
+            last_time,
+            rounds.length,
+            rounds.horizon * rounds.length,
+            bool((start < first).any()),
+        )
+        watched = np.minimum(watched, longest)
+        ledger.warnings += warnings
+        ledger.notes.append(
+            f"Users count as watched until {describe_time(end)}, and for at most "
+            f"{describe_duration(longest)} each. Pass --end to state the end of observation."
+        )
+    if end is not None:
+        watched = np.minimum(watched, end - start)
+        if end <= last_auction:
+            late = auctions.time >= (end - start)[auctions.user]
+            auctions = ledger.drop_auctions(auctions, "after_end", late)
+            last_auction = end
+        if not len(auctions.user):
+            raise ValueError(
+                f"end: {describe_time(end)} is not after the first auction, at "
+                f"{describe_time(first.min())}. Give a later time."
+            )
+
+    conversions = conversions._replace(time=conversions.time - start[conversions.user])
+    conversions = ledger.drop_conversions(conversions, "before_first_auction", conversions.time < 0)
+    present = (np.bincount(auctions.user, minlength=num_users) > 0) & (watched > 0)
+    late = (conversions.time >= watched[conversions.user]) | ~present[conversions.user]
+    conversions = ledger.drop_conversions(conversions, "after_end", late)
+    if not present.all():
+        auctions = ledger.drop_auctions(auctions, "after_end", ~present[auctions.user])
+        number = np.cumsum(present) - 1
+        auctions = auctions._replace(user=number[auctions.user])
+        conversions = conversions._replace(user=number[conversions.user])
+    return _fill(
+        auctions, conversions, watched[present], last_auction - start[present], rounds, ledger
+    )
+
+
+def _lead(auctions: AuctionRows, first: np.ndarray, rounds: Rounds, ledger: Ledger) -> np.ndarray:
+    """[N], how long before the first auction round 1 starts."""
+    if auctions.watched_before is not None:
+        return least_by_user(auctions.user, auctions.watched_before, len(first))
+    age = auctions.time - first[auctions.user]
+    lead = None if rounds.exact else head_start(auctions.user, age, first, rounds.length)
+    if lead is None:
+        return np.zeros_like(first)
+    ledger.notes.append(
+        "Auctions come once a round at varying times, so each user's round 1 starts just early "
+        f"enough to keep them apart ({describe_duration(lead.mean())} before the first auction on "
+        "average). Pass --exact-rounds to start it at the first auction."
+    )
+    return lead
+
+
+def _check_overlap(
+    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
+) -> None:
+    """Logs of different periods, or on different clocks, would pass for ads with no effect."""
+    if not len(conversions.time):
+        return
+    low, high = auctions.time.min(), auctions.time.max()
+    first, last = conversions.time.min(), conversions.time.max()
+    periods = (
+        f"auctions run from {describe_time(low)} to {describe_time(high)} and conversions from "
+        f"{describe_time(first)} to {describe_time(last)}"
+    )
+    slack = max(365 * DAY, rounds.horizon * rounds.length)
+    if first > high + slack or last < low - slack:
+        raise ValueError(
+            f"The logs do not overlap: {periods}. Check that they count time in the same way, "
+            "or see --time-format."
+        )
+    if first - rounds.length > low or last + rounds.length < high:
+        outside = (auctions.time < first - rounds.length) | (auctions.time > last + rounds.length)
+        if outside.mean() * len(conversions.time) > 30 and rounds.end is None:
+            ledger.warnings.append(
+                f"The conversion log may not cover the auction log: {periods}. If so, the effect "
+                "is understated: export the same period, or pass --end."
+            )
+
+
+def _distinct(conversions: ConversionRows, length: int, ledger: Ledger) -> ConversionRows:
+    """The conversions in order, without duplicates."""
+    conversions = select(conversions, _by_user_and_time(conversions))
+    user, time, identity = conversions
+    tick = int(np.gcd.reduce(time - time[:1]))
+    if len(time) >= 30 and tick >= length / 4:
+        ledger.warnings.append(
+            f"Conversion times are rounded to {describe_duration(tick)}, which is coarse beside "
+            "the rounds. Delays, and which impression earned what, are uncertain beyond the "
+            "stated errors."
+        )
+    # With dates alone, two purchases on one day look the same.
+    same = repeats(user, time) & (tick < DAY or len(time) < 30)
+    if identity is not None:
+        order = np.lexsort((identity, user))
+        same &= identity < 0
+        same[order] |= repeats(user[order], identity[order]) & (identity[order] >= 0)
+    return ledger.drop_conversions(conversions, "duplicate", same)
+
+
+def _by_user_and_time(rows: ConversionRows) -> np.ndarray:
+    if not len(rows.time):
+        return np.zeros(0, int)
+    time = rows.time - rows.time.min()
+    span = int(time.max()) + 1
+    if span * (int(rows.user.max()) + 1) < 2**63:  # One key sorts several times as fast as two.
+        return np.argsort(rows.user * span + time)
+    return np.lexsort((time, rows.user))
+
+
+def _fill(
+    auctions: AuctionRows,
+    conversions: ConversionRows,
+    watched: np.ndarray,
+    logged: np.ndarray,
+    rounds: Rounds,
+    ledger: Ledger,
+) -> Logs:
+    """Lays rows out by user and round. `logged` is each user's age when the auction log ends."""
+    length, shape = rounds.length, (len(watched), rounds.horizon)
+    index = round_index(auctions.time, length)
+    slot = auctions.user * rounds.horizon + index
+    # Within the round, even after rounding to float32.
+    time = np.clip(1 + auctions.time / length, index + 1, index + 2 - 1e-9)
+    count = np.bincount(slot, minlength=shape[0] * shape[1])
+
+    def spread(column: np.ndarray, fill: float, dtype: DTypeLike) -> np.ndarray:
+        table = np.full(count.size, fill, dtype)
+        table[slot] = column
+        return table
+
+    tables = {"won": spread(auctions.won, 0, bool), "auction_time": spread(time, 1, float)}
+    if auctions.held_out is not None and auctions.held_out.any():
+        tables["held_out"] = spread(auctions.held_out, 0, bool)
+    for name, column in (("bid", auctions.bid), ("price", auctions.price)):
+        if column is not None and not np.isnan(column).all():
+            tables[name] = spread(column, np.nan, _checks.float_type())
+    tables["first_won"] = tables["won"].copy()
+    impressions = int(np.count_nonzero(auctions.won))
+    if count.max() > 1:
+        shared = np.flatnonzero(count[slot] > 1)
+        impressions -= _merge(select(auctions, shared), slot[shared], time[shared], tables, ledger)
+
+    has_auction = (count > 0).reshape(shape)
+    ledger.auctions["used"] = int(np.count_nonzero(has_auction))
+    ledger.conversions["used"] = len(conversions.time)
+    tables = {name: table.reshape(shape) for name, table in tables.items()}
+    return Logs(
+        won=tables["won"],
+        has_auction=has_auction,
+        held_out=tables.get("held_out"),
+        auction_time=tables["auction_time"],
+        first_won=tables["first_won"],
+        bid=tables.get("bid"),
+        price=tables.get("price"),
+        episode=conversions.user,
+        time=1 + conversions.time / length,
+        # At least one float32 step after 1, for a user whose first auction ends the log.
+        observed_until=np.where(watched < NEVER, 1 + np.maximum(watched / length, 1e-6), np.inf),
+        auction_rate=_auction_rate(has_auction, round_index(logged, length)),
+        impressions_per_win=max(1.0, impressions / max(1, int(tables["won"].sum()))),
+        round_length=datetime.timedelta(microseconds=length),
+        rows={
+            name: {"total": sum(counts.values()), **counts}
+            for name, counts in (("auctions", ledger.auctions), ("conversions", ledger.conversions))
+        },
+        notes=tuple(ledger.notes),
+        warnings=tuple(ledger.warnings),
+    )
+
+
+def _merge(
+    rows: AuctionRows,
+    slot: np.ndarray,
+    time: np.ndarray,
+    tables: dict[str, np.ndarray],
+    ledger: Ledger,
+) -> int:
+    """Settles the rounds that have several rows. Returns how many won rows were duplicates."""
+    details = [c for c in (rows.won, rows.bid, rows.price, rows.held_out) if c is not None]
+    order = np.argsort(rows.user * (MAX_HORIZON + 2.0) + time)
+    if repeats(slot[order], rows.user[order] * (MAX_HORIZON + 2.0) + time[order]).any():
+        # Ties are broken by content, so that the order of the rows never matters.
+        order = np.lexsort((*details, rows.time, slot))
+    duplicate = repeats(*(column[order] for column in (slot, rows.time, *details)))
+    duplicate_wins = int(np.count_nonzero(rows.won[order[duplicate]]))
+    order = order[~duplicate]
+    first = order[~repeats(slot[order])]
+    ledger.auctions["duplicate"] += int(np.count_nonzero(duplicate))
+    ledger.auctions["same_round"] += len(order) - len(first)
+
+    columns = {"won": rows.won, "first_won": rows.won, "bid": rows.bid, "price": rows.price}
+    for name, column in (columns | {"auction_time": time, "held_out": rows.held_out}).items():
+        if name in tables and column is not None:
+            tables[name][slot[first]] = column[first]
+    wins = order[rows.won[order]]
+    wins = wins[~repeats(slot[wins])]
+    tables["won"][slot[wins]], tables["auction_time"][slot[wins]] = True, time[wins]
+
+    if "held_out" in tables and rows.held_out is not None:
+        tables["held_out"][slot[~rows.held_out]] = False
+        mixed = np.unique(slot[rows.held_out & ~tables["held_out"][slot]]).size
+        if mixed:
+            ledger.warnings.append(
+                f"{mixed:,} rounds have both held-out and other auctions, and count as not held "
+                "out. That favours quiet rounds as hold-outs: hold out whole rounds instead."
+            )
+    return duplicate_wins
+
+
+def _auction_rate(has_auction: np.ndarray, last_round: np.ndarray) -> np.ndarray:
+    """[H], among the users whose round the log covers; `last_round` is where it ends for each."""
+    rate = np.zeros(has_auction.shape[1])
+    for h, column in enumerate(has_auction.T):
+        covered = last_round > h
+        if np.count_nonzero(covered) < 30:
+            covered = last_round >= h
+        rate[h] = np.count_nonzero(column & covered) / max(1, int(covered.sum()))
+    return rate
