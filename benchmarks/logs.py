@@ -66,10 +66,10 @@ def write_large(folder: Path, rows: int, shuffled: bool) -> None:
         log.write_csv(path)
 
 
-def time_polars(folder: Path) -> float:
+def time_polars(folder: Path, parse_times: bool) -> float:
     def read() -> None:
         for path in paths(folder):
-            pl.read_csv(path, try_parse_dates=True, schema_overrides={"user": pl.String})
+            pl.read_csv(path, try_parse_dates=parse_times, schema_overrides={"user": pl.String})
 
     return min(timed(read)[0] for _ in range(2))
 
@@ -96,10 +96,14 @@ def speed(sizes: list[int], shuffled: bool) -> None:
         for rows in sizes:
             with tempfile.TemporaryDirectory() as name:
                 pool.apply(write_large, (Path(name), rows, shuffled))
-                polars = pool.apply(time_polars, (Path(name),))
-                figures = {"polars": polars} | pool.apply(time_ours, (Path(name),))
-            figures["read / polars"] = figures["read"] / polars
-            figures["all / (polars + fit)"] = figures["all"] / (polars + figures["fit"])
+                figures = {
+                    "polars": pool.apply(time_polars, (Path(name), False)),
+                    "polars with times": pool.apply(time_polars, (Path(name), True)),
+                    **pool.apply(time_ours, (Path(name),)),
+                }
+            floor = figures["polars"] + figures["fit"]
+            figures["(read + fit) / (polars + fit)"] = (figures["read"] + figures["fit"]) / floor
+            figures["all / (polars + fit)"] = figures["all"] / floor
             print(f"{rows:,} rows: " + ", ".join(f"{k} {v:.2f}" for k, v in figures.items()))
 
 

@@ -260,6 +260,11 @@ def test_one_workbook_with_both_logs_below_titles(tmp_path, top):
     assert_expected(read(tmp_path, file.getvalue(), file.getvalue()))
 
 
+def test_an_accent_may_be_stored_apart_from_its_letter(tmp_path):
+    auctions, conversions = clean()
+    assert_expected(read(tmp_path, auctions, conversions.replace("ë", "e\u0308")))
+
+
 def test_columns_can_be_mapped_by_name(tmp_path):
     auctions, conversions = clean()
     auctions = auctions.replace("user", "Cookie").replace("won", "shown")

@@ -25,6 +25,11 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, codec, line_end, laye
     assert read_text(tmp_path / "file") == TEXT
 
 
+def test_a_row_added_on_windows_does_not_spoil_the_rest(tmp_path):
+    (tmp_path / "file").write_bytes(TEXT.encode() + TEXT.encode("cp1252"))
+    assert read_text(tmp_path / "file") == 2 * TEXT
+
+
 def test_a_named_code_page_is_used(tmp_path):
     (tmp_path / "file").write_bytes("цена".encode("cp1251"))
     assert read_text(tmp_path / "file", "cp1251") == "цена"

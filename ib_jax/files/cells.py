@@ -8,8 +8,6 @@ import polars as pl
 from ib_jax.files import decimals
 from ib_jax.files.tables import SPACE, Table
 
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "<na>", "\\n", "-")
-
 _FLAGS = dict.fromkeys(
     ("1", "true", "t", "yes", "y", "won", "win", "wahr", "ja", "vrai", "oui", "verdadero"), True
 ) | dict.fromkeys(
@@ -32,7 +30,7 @@ def numbers(table: Table, role: str, decimal: str | None) -> np.ndarray:
     if odd.len():
         bare = cells.gather(odd).str.normalize("NFKC").str.replace_all(decimals.PADDING + '|"', "")
         valid = bare.str.contains(decimals.number_pattern(decimal))
-        bad = odd.filter(~valid & ~bare.str.to_lowercase().is_in(MISSING))
+        bad = odd.filter(~valid & ~bare.str.to_lowercase().is_in(decimals.MISSING))
         if bad.len():
             table.refuse(
                 role,
@@ -62,7 +60,7 @@ def flags(table: Table, role: str, *, empty_is_false: bool = False) -> np.ndarra
         meaning = _FLAGS.get(word.replace(",", ".").removesuffix(".00").removesuffix(".0"))
         if meaning:
             true.append(cell)
-        elif meaning is not None or (empty_is_false and word in MISSING):
+        elif meaning is not None or (empty_is_false and word in decimals.MISSING):
             false.append(cell)
     is_true = _is_any(cells, true)
     known = is_true | _is_any(cells, false) | (cells.is_null() & empty_is_false)
@@ -83,7 +81,9 @@ def names(table: Table, role: str) -> pl.Series:
         cells = cells.cast(pl.String).str.strip_suffix(".0")
     elif cells.dtype == pl.Binary:
         cells = cells.bin.encode("hex")
-    cells = cells.cast(pl.String).str.strip_chars(SPACE)
+    cells = table.trimmed(cells)
+    if (cells.str.len_bytes() != cells.str.len_chars()).any():
+        cells = cells.str.normalize("NFC")  # macOS keeps an accent apart from its letter.
     absent = _is_any(cells, ["", "null", "NULL", "\\N"])
     return cells.set(absent, None) if absent.any() else cells
 

@@ -4,10 +4,12 @@ The patterns mean the same to Python's `re` and to Polars.
 """
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from ib_jax.files.layout import quoted
 
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "<na>", "\\n", "-")
 PADDING = r"[\s'\u2019$€£¥]"
 AMBIGUOUS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
@@ -29,7 +31,7 @@ _NUMBER = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The number in a cell, or None if it holds anything else."""
-    cell = _PADDING.sub("", cell)
+    cell = _PADDING.sub("", unicodedata.normalize("NFKC", cell))
     if not _NUMBER[decimal].match(cell):
         return None
     return float(cell.replace(thousands_mark(decimal), "").replace(",", "."))

@@ -232,12 +232,15 @@ def _number_users(bought: Table, sold: Table, ledger: Ledger) -> tuple[np.ndarra
 def _codes(ids: pl.Series) -> tuple[np.ndarray, pl.Series]:
     """Each id's rank among the distinct ids (-1 for null), and those ids."""
     # Logs often list a user's rows together, and then only one row of each run needs hashing.
-    starts = ids.ne_missing(ids.shift(1)).scatter([0][: ids.len()], True).arg_true()
-    heads = ids.gather(starts)
-    distinct = heads.drop_nulls().unique().to_frame("id")
-    known = distinct.sort(pl.col("id").str.len_bytes(), "id").to_series()
-    runs: np.ndarray = np.diff(np.append(starts.to_numpy(), ids.len()).astype(np.int64))
-    return np.repeat(_positions(heads, known), runs), known
+    is_start = ids.ne_missing(ids.shift(1)).scatter([0][: ids.len()], True)
+    heads = ids.filter(is_start).to_frame("id")
+    heads = heads.with_row_index("row").with_columns(first=pl.col("row").first().over("id"))
+    distinct = heads.filter(pl.col("row") == pl.col("first")).drop_nulls()
+    distinct = distinct.sort("id").sort(pl.col("id").str.len_bytes(), maintain_order=True)
+    rank = np.full(heads.height, -1)
+    rank[distinct["row"].to_numpy()] = np.arange(distinct.height)
+    runs: np.ndarray = np.diff(np.flatnonzero(is_start.to_numpy()), append=ids.len())
+    return np.repeat(rank[heads["first"].to_numpy()], runs), distinct["id"]
 
 
 def _positions(ids: pl.Series, known: pl.Series) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ib_jax.files import layout
 from ib_jax.files.decimals import (
+    MISSING,
     check_decimal,
     decimal_mark,
     is_number,
@@ -101,7 +102,7 @@ def _text_rows(data: bytes, source: str, known: set[str], decimal: str | None) -
     header = header or _unknown_header(head, lines, source, decimal)
 
     counted = Counter(lines[header.row + 1 :])
-    distinct = [line for line in counted if line.strip(' \t\r,;|"`\xa0') and line[0] != "#"]
+    distinct = [line for line in counted if line.strip(' \t\r,;|"`\xa0') and line[:2] != "# "]
     cells = [_cells(line, header.separator) for line in distinct]
     names = header.names
 
@@ -121,7 +122,7 @@ def _text_rows(data: bytes, source: str, known: set[str], decimal: str | None) -
 def _cells(line: str, separator: str) -> list[str]:
     if separator == _ONE_COLUMN:
         return [line.strip().strip('"')]
-    cells = line.split() if separator == " " else split_line(line, separator)
+    cells = line.replace('"', "").split() if separator == " " else split_line(line, separator)
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -132,7 +133,7 @@ def _unknown_header(head: list[str], lines: list[str], source: str, decimal: str
     for row, line in enumerate(head):
         separator = next((mark for mark in ";\t|," if mark in line), " ")
         cells = _cells(line, separator)
-        if not cells or not all(map(is_number, cells)):
+        if not cells or not all(is_number(cell) or _is_failed_number(cell) for cell in cells):
             continue
         above = next((line for line in reversed(head[:row]) if line.strip()), "").lstrip("# ")
         names = _cells(above, separator)
@@ -151,6 +152,11 @@ def _unknown_header(head: list[str], lines: list[str], source: str, decimal: str
         f"{source}: found no column of prices; the file starts {quoted(shown)}. "
         "Call the column 'price', or name it with --price-column."
     )
+
+
+def _is_failed_number(cell: str) -> bool:
+    """Such a cell, in the first row, must be refused as data and not skipped as a title."""
+    return bool(re.fullmatch(r"(?i)-?inf(inity)?|#[\w/]+[!?]", cell)) or cell.lower() in MISSING[1:]
 
 
 def _commas_are_decimal(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import logging
 import os
 import zipfile
 from collections.abc import Callable, Collection, Mapping
@@ -17,7 +18,8 @@ from ib_jax.files.layout import Header, listed, quoted
 # Given a table's name and its column names, the position of each column to keep, by role.
 Choose = Callable[[str, list[str]], dict[str, int]]
 
-SPACE = ' \t\r\n\xa0\ufeff"'
+SPACE = ' \t\r\n\xa0\ufeff"`'  # The backticks are those of a table pasted from Markdown.
+_QUIET = logging.NullHandler()
 _ROW = "row number"
 _OVERFLOW = "overflow"
 
@@ -30,6 +32,7 @@ class Table:
     names: list[str]  # Of every column, as written.
     frame: pl.DataFrame
     separator: str = ""  # Empty unless the table was text.
+    is_padded: bool = True  # False if no cell can need trimming, which saves passes over them.
     blank_rows: int = 0
 
     def __contains__(self, role: str) -> bool:
@@ -37,6 +40,11 @@ class Table:
 
     def __len__(self) -> int:
         return self.frame.height
+
+    def trimmed(self, cells: pl.Series) -> pl.Series:
+        """A column as text, without spaces or quotation marks around its cells."""
+        cells = cells.cast(pl.String)
+        return cells.str.strip_chars(SPACE) if self.is_padded else cells
 
     def place(self, index: int) -> str:
         """Where a row is, as an editor or a spreadsheet numbers it."""
@@ -156,7 +164,8 @@ def _from_csv(data: bytes, name: str, header: Header, positions: dict[str, int])
                 "with a decimal comma."
             )
     chosen = frame.select(**{role: pl.col(str(index)) for role, index in positions.items()})
-    return _tidy(Table(name, header.names, chosen, header.separator), first_line)
+    is_padded = any(mark.encode()[:1] in data for mark in set(SPACE) - {header.separator, *"\r\n"})
+    return _tidy(Table(name, header.names, chosen, header.separator, is_padded), first_line)
 
 
 def _from_frame(frame: Any, name: str, choose: Choose) -> Table:
@@ -197,14 +206,17 @@ def _from_workbook(
     data: bytes, name: str, label: str, known: Collection[str], choose: Choose
 ) -> Table:
     fastexcel = require("fastexcel", "logs")
+    logging.getLogger("fastexcel").addHandler(_QUIET)  # Or it prints a line for each empty column.
     try:
         if data.startswith(text.ZIP):
             _check_archive(data, name)
         book = fastexcel.read_excel(data)
         sheet, header = _find_sheet(book, name, label, known)
-        frame = book.load_sheet(
-            sheet, header_row=None, skip_rows=header.row + 1, schema_sample_rows=None
-        ).to_polars() if _has_rows_below(book, sheet, header) else pl.DataFrame()  # fmt: skip
+        below = header.row + 1
+        frame = pl.DataFrame()
+        if len(_top_rows(book, sheet, below + 1)) > below:
+            rows = book.load_sheet(sheet, header_row=None, skip_rows=below, schema_sample_rows=None)
+            frame = rows.to_polars()
     except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"{name}: the workbook cannot be read ({_gist(error)}). Save it again as xlsx or CSV."
@@ -232,10 +244,6 @@ def _check_archive(data: bytes, name: str) -> None:
 def _top_rows(book: Any, sheet: str, count: int) -> list[list[str]]:
     top = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=count, dtypes="string")
     return [[(cell or "").strip() for cell in row] for row in top.to_polars().iter_rows()]
-
-
-def _has_rows_below(book: Any, sheet: str, header: Header) -> bool:
-    return len(_top_rows(book, sheet, header.row + 2)) > header.row + 1
 
 
 def _find_sheet(book: Any, name: str, label: str, known: Collection[str]) -> tuple[str, Header]:
@@ -275,11 +283,11 @@ def _tidy(table: Table, first_row: int) -> Table:
 
     blank = frame = frame.with_row_index(_ROW, offset=first_row)
     for role, dtype in frame.drop(_ROW).schema.items():
-        cell = pl.col(role)
-        if dtype == pl.String:  # The backticks are those of a table pasted from Markdown.
-            blank = blank.filter(cell.is_null() | (cell.str.strip_chars(SPACE + "`") == ""))
-        else:
-            blank = blank.filter(cell.is_null())
+        cells = blank[role]
+        is_blank = (
+            (table.trimmed(cells) == "").fill_null(True) if dtype == pl.String else cells.is_null()
+        )
+        blank = blank.filter(is_blank)
     if blank.height:
         frame = frame.filter(~pl.col(_ROW).is_in(blank[_ROW].implode()))
     return dataclasses.replace(table, frame=frame, blank_rows=blank.height)

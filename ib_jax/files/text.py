@@ -24,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)]
 _LONE_CARRIAGE_RETURN = re.compile(rb"\r(?!\n)")
 
 
@@ -81,8 +83,8 @@ def is_binary_table(data: bytes) -> bool:
 def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
     """`data` as UTF-8 with no byte-order mark and no bare carriage returns."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_encoding(data)
-    if codec != "ascii" or encoding:
+    codec = marked or encoding or _unmarked_utf16(data)
+    if codec is not None:
         try:
             data = data.decode(codec).removeprefix("\ufeff").encode()
         except LookupError:
@@ -93,6 +95,8 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
             raise ValueError(
                 f"{name}: is not valid {codec} text ({error}). Save it as UTF-8."
             ) from None
+    elif not data.isascii():
+        data = _utf8_or_windows(data)
     if b"\0" in data[:4096]:
         raise ValueError(f"{name}: is not a text file. Save it as UTF-8 text.")
     return _LONE_CARRIAGE_RETURN.sub(b"\n", data) if b"\r" in data else data
@@ -107,18 +111,22 @@ def _read_up_to(stream: IO[bytes] | gzip.GzipFile, max_bytes: int, too_large: st
     return buffer.getvalue()
 
 
-def _unmarked_encoding(data: bytes) -> str:
+def _unmarked_utf16(data: bytes) -> str | None:
     # Digits and separators have a zero high byte in UTF-16, and no other text has zero bytes.
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) / 8 + 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    if data.isascii():
-        return "ascii"
-    for codec in ("utf-8", "cp1252"):
-        try:
-            data.decode(codec)
-        except UnicodeDecodeError:
-            continue
-        return codec
-    # Some other code page. Latin-1 keeps its digits right and its distinct names distinct.
-    return "latin-1"
+    return None
+
+
+def _utf8_or_windows(data: bytes) -> bytes:
+    """Reads each byte that is not UTF-8 as Windows-1252, so a file may mix the two.
+
+    Under any other code page, digits stay right and distinct names stay distinct.
+    """
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        text = data.decode(errors="surrogateescape")
+        return _ESCAPED.sub(lambda match: _WINDOWS[ord(match[0]) - 0xDC80], text).encode()
+    return data

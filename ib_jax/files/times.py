@@ -91,7 +91,7 @@ class Clock:
         column = table.frame[role]
         # Whole numbers stay whole: a float cannot hold 17 digits.
         if column.dtype == pl.String:
-            values = column.str.strip_chars(SPACE).cast(pl.Int64, strict=False)
+            values = table.trimmed(column).cast(pl.Int64, strict=False)
         else:
             values = column.cast(
                 pl.Int64 if column.dtype.is_integer() else pl.Float64, strict=False
@@ -145,7 +145,7 @@ class Clock:
 
     def _from_text(self, table: Table, role: str) -> tuple[pl.Series, str]:
         """Takes the pattern of the first unread cell, reads all that follow it, and repeats."""
-        left = table.frame[role].cast(pl.String).str.strip_chars(SPACE)
+        left = table.trimmed(table.frame[role])
         rows = pl.int_range(left.len(), dtype=pl.UInt32, eager=True)
         times, readings = None, []
         given = (
@@ -211,7 +211,8 @@ def _parse(written: pl.Series, strftime: str) -> pl.Series:
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"time_format: {strftime!r} is not a usable pattern ({error}).") from None
     # A year of two digits fits %Y too, and must be left for a pattern with %y.
-    return times.set((times.dt.epoch("us") < -5 * _LATEST).fill_null(False), None)
+    ancient = times.dt.epoch("us") < -5 * _LATEST
+    return times.set(ancient.fill_null(False), None) if ancient.any() else times
 
 
 def _to_utc(times: pl.Series, zone: str) -> pl.Series:

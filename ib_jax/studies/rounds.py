@@ -238,8 +238,9 @@ def _fill(
     length, shape = rounds.length, (len(watched), rounds.horizon)
     index = round_index(auctions.time, length)
     slot = auctions.user * rounds.horizon + index
-    # Within the round, even after rounding to float32.
-    time = np.clip(1 + auctions.time / length, index + 1, index + 2 - 1e-9)
+    time = auctions.time / length
+    np.maximum(time, index, out=time)  # One that came a hair early starts its round.
+    time += 1
     count = np.bincount(slot, minlength=shape[0] * shape[1])
 
     def spread(column: np.ndarray, fill: float, dtype: DTypeLike) -> np.ndarray:
