@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from log_maker import BETA, HORIZON, MEDIAN, SIGMA, make_logs
 
 import ib_jax as ib
 from ib_jax.files.logs import read_logs
 from ib_jax.studies.advice import advise
+from ib_jax.studies.holdout_timing import REJECT, timing_misfit
 from ib_jax.studies.placebo import prior_conversion_ratio
 from ib_jax.studies.steadying import gap_groups, steady
+from tests.log_maker import BETA, HORIZON, MEDIAN, SIGMA, make_logs
 
 USERS = 4000  # One size, and its half, keep compilation short.
 
@@ -97,6 +98,16 @@ def test_rounds_that_are_held_out_undo_confounding():
     assert advice.assumption.startswith("Rounds that were held out")
     assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 0.8 * caused)
     assert float(advice.model.organic_rate) == pytest.approx(0.03 * (0.7 + 0.3 * 12), rel=0.05)
+
+
+def test_the_holdout_timing_test_rejects_only_a_wrong_delay():
+    options = {"held_out": "rounds", "confounded": True}
+    right, wrong = (
+        logs_of(60_000, lag=lag, **options)[0]
+        for lag in (None, lambda random, n: random.lognormal(-1, 1.5, n))
+    )
+    assert timing_misfit(right, ib.fit_holdout(right.episodes)) < REJECT
+    assert timing_misfit(wrong, ib.fit_holdout(wrong.episodes)) > REJECT
 
 
 def test_steadying_removes_noise_and_keeps_what_is_well_measured():

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from log_maker import make_logs
 
 import ib_jax as ib
 from ib_jax.cli import fit
 from ib_jax.files.logs import read_logs
+from tests.log_maker import make_logs
 
 SAMPLES = Path(__file__).parent / "samples"
 MARKUP = "=1+1<script>alert('x')</script>"

@@ -9,7 +9,7 @@ from typing import Any
 from ib_jax import delays
 from ib_jax.auctions import RULES, FirstPrice, SecondPrice
 from ib_jax.cli.prices import add_price_arguments, market_from_arguments
-from ib_jax.files.advice_document import findings, to_document, workings
+from ib_jax.files.advice_document import findings, money, to_document, workings
 from ib_jax.files.atomic import check_writable
 from ib_jax.files.bid_table import write_bid_table
 from ib_jax.files.logs import read_logs
@@ -172,7 +172,7 @@ def _summary(document: dict[str, Any]) -> str:
             "The last bid in each row is for a user who has seen no ad yet.",
             "round" + "".join(f" {gap:>8}" for gap in range(1, len(policy) + 1)),
             *(
-                f"{h:>5}" + "".join(f" {bid:>8.3g}" for bid in row)
+                f"{h:>5}" + "".join(f" {money(bid):>8}" for bid in row)
                 for h, row in enumerate(policy, 1)
             ),
         ],

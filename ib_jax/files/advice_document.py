@@ -68,7 +68,9 @@ def findings(document: dict[str, Any]) -> dict[str, str]:
         "Last-touch credit": f"{credit['last_touch']:,} of {credit['conversions']:,} conversions",
         "Gain from new bids": "not estimated"
         if gain is None
-        else f"{gain['estimate']:.3g} ({gain['low']:.3g} to {gain['high']:.3g}) per user",
+        else "{} ({} to {}) per user".format(
+            *(money(gain[key]) for key in ("estimate", "low", "high"))
+        ),
     }
 
 
@@ -88,8 +90,13 @@ def workings(document: dict[str, Any]) -> dict[str, str]:
         "Conversion log": describe_rows(document["rows"]["conversions"]),
         "Fit": f"{words['estimator']} estimator, {words['delay']} delay, "
         f"{document['organic_rate']:.3g} organic conversions per user and round",
-        "Market": f"{words['auction']}, prices {market}, bids up to {document['max_bid']:.4g}",
+        "Market": f"{words['auction']}, prices {market}, bids up to {money(document['max_bid'])}",
     }
+
+
+def money(amount: float) -> str:
+    """Three figures, or all the whole ones."""
+    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:.3g}"
 
 
 def _interval(value: float, se: float | None, style: str) -> str:

@@ -10,11 +10,11 @@ import numpy as np
 BLUE, ORANGE, GREY = "#1f5fa8", "#c2571a", "#6b7280"
 
 _WIDTH, _HEIGHT = 480, 300
-_LEFT, _RIGHT, _TOP, _BOTTOM = 76, 466, 30, 252
+_LEFT, _RIGHT, _TOP, _BOTTOM = 76, 454, 30, 252
 
 
 class Series(NamedTuple):
-    """A line. With `margin` it has a band of that half-width, left out where that is infinite."""
+    """A line. With `margin` it has a band of that half-width."""
 
     label: str
     colour: str
@@ -31,8 +31,15 @@ def line_chart(
     xs = np.concatenate([[0.0], *(line.x for line in series)])
     ys = np.concatenate([[0.0], *(line.y for line in series)])
     x_ticks = _ticks(1 if whole_x else 0, xs.max(), whole_x)
-    room = 1.15 if any(line.margin is not None for line in series) else 1
-    y_ticks = _ticks(room * ys.min(), room * ys.max(), False)
+    bands = [
+        y + side * margin
+        for _, _, _, y, margin, _ in series
+        if margin is not None
+        for side in (-1, 1)
+    ]
+    # One wide band must not flatten the lines, so it may run off the chart.
+    ys = np.clip(np.concatenate([ys, *bands]), -2 * np.abs(ys).max(), 2 * np.abs(ys).max())
+    y_ticks = _ticks(ys.min(), ys.max(), False)
 
     def points(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float]]:
         across = np.interp(x, x_ticks[[0, -1]], [_LEFT, _RIGHT])

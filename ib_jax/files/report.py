@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ib_jax.delays import seen_by
 from ib_jax.files.advice_document import findings, to_document, workings
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.charts import BLUE, GREY, ORANGE, Series, heat_map, line_chart
 from ib_jax.studies.advice import Advice
+from ib_jax.studies.credit import arrived
 from ib_jax.studies.gain import Z_95
 from ib_jax.studies.steadying import gap_groups
 
@@ -124,13 +124,12 @@ def _credit(advice: Advice) -> str:
 def _delays(advice: Advice) -> str:
     horizon = advice.model.horizon
     lags = np.concatenate([[0], np.geomspace(1e-3, 10 * horizon, 400)])
-    rounds = np.broadcast_to(np.arange(horizon), (len(lags), horizon))
-    by_round = jax.jit(seen_by)(advice.model.delay, lags[:, None] + 0 * rounds, rounds)
-    arrived = np.average(by_round, axis=1, weights=np.asarray(advice.estimate.wins).sum(axis=1))
-    shown = slice(np.searchsorted(arrived, 0.98) + 1)
-    line = Series("", BLUE, lags[shown], arrived[shown])
+    by_round = arrived(advice.model.delay, np.repeat(lags[:, None], horizon, axis=1))
+    share = np.average(by_round, axis=1, weights=np.asarray(advice.estimate.wins).sum(axis=1))
+    shown = slice(np.searchsorted(share, 0.98) + 1)
+    line = Series("", BLUE, lags[shown], share[shown])
     chart = line_chart([line], "Rounds after the impression", "Share that has arrived")
-    median = np.interp(0.5, arrived, lags)
+    median = np.interp(0.5, share, lags)
     caption = f"Half of the conversions that an ad causes come within {median:.2g} rounds."
     return _figure("Delays", chart, caption)
 

@@ -108,7 +108,7 @@ def advise(
     seen = log_market(logs, first_price)
     model = build(effects, seen, market)
     policy = np.asarray(plan(model).policy)
-    warnings = [*effects.warnings, *logs.warnings, *doubts.about_effects(logs, effects.estimate)]
+    warnings = [*effects.warnings, *logs.warnings, *doubts.about_effects(logs, effects)]
     if market is None:
         warnings += doubts.about_market(seen, model, policy, max_bid)
 

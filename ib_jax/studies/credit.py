@@ -26,10 +26,15 @@ def exposure(logs: Logs, delay: Delay) -> np.ndarray:
 
     Times beta, it is the conversions in the log that those wins caused.
     """
-    watched = np.asarray(_watched(delay, logs.observed_until[:, None] - logs.auction_time))
+    watched = arrived(delay, logs.observed_until[:, None] - logs.auction_time)
     return tally(cells(logs.won)[logs.won], logs.horizon, watched[logs.won])
 
 
+def arrived(delay: Delay, lag: np.ndarray) -> np.ndarray:
+    """[..., H], the share of each round's effect that has arrived by `lag` [..., H]."""
+    return np.asarray(_arrived(delay, lag))
+
+
 @jax.jit
-def _watched(delay: Delay, lag: Array) -> Array:
-    return seen_by(delay, lag, jnp.broadcast_to(jnp.arange(lag.shape[1]), lag.shape))
+def _arrived(delay: Delay, lag: Array) -> Array:
+    return seen_by(delay, lag, jnp.broadcast_to(jnp.arange(lag.shape[-1]), lag.shape))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ib_jax.estimators.estimate import Estimate
 from ib_jax.model import Model
 from ib_jax.studies.durations import describe_duration
 from ib_jax.studies.gain import Z_95, Gain
@@ -50,14 +49,19 @@ def check_support(logs: Logs) -> None:
     )
 
 
-def about_effects(logs: Logs, estimate: Estimate) -> list[str]:
-    doubts = []
+def about_effects(logs: Logs, effects: Effects) -> list[str]:
+    estimate, doubts = effects.estimate, []
     auctions, conversions = logs.rows["auctions"], logs.rows["conversions"]
     if not estimate.effect > Z_95 * estimate.effect_se:
         doubts.append(
             "The log does not show that these ads cause conversions: the total effect is not "
             "clearly above zero. Bids are lowered to match."
         )
+        if effects.method.estimator != "likelihood" and not effects.method.is_confounded:
+            doubts.append(
+                "The hold-outs may be too few. --estimator likelihood is more precise, but assumes "
+                "that winning is unrelated to converting anyway."
+            )
     if auctions["same_round"] > 0.02 * auctions["used"]:
         doubts.append(
             f"{auctions['same_round']:,} auctions share a round with an earlier one, but the plan "
@@ -74,11 +78,19 @@ def about_effects(logs: Logs, estimate: Estimate) -> list[str]:
             f"Most conversions ({conversions['unknown_user']:,}) are by users who are not in the "
             "auction log. If the logs write ids differently, the effect is understated."
         )
+    if (last := np.flatnonzero(logs.has_auction.any(axis=0))[-1] + 1) < logs.horizon:
+        doubts.append(
+            f"No user has an auction after round {last}. Check --horizon and --round-length."
+        )
     reachable = logs.horizon * (logs.horizon + 1) // 2
     if unknown := reachable - int(np.count_nonzero(estimate.identified)):
+        share = np.average(
+            ~np.asarray(estimate.identified), weights=np.asarray(estimate.wins, float)
+        )
         doubts.append(
-            f"The log cannot measure {unknown:,} of the {reachable:,} cells. Their bids borrow "
-            "the effect at similar gaps; more varied bidding would measure them."
+            f"The log cannot measure {unknown:,} of the {reachable:,} cells. They hold {share:.1%} "
+            "of its wins, which the total effect leaves out. Their bids borrow the effect at "
+            "similar gaps."
         )
     return doubts
 

@@ -42,7 +42,7 @@ def infer_follow_up(
         conversions: Those of known users.
         last_time: The last time in either log.
         length: The length of a round.
-        horizon: The length of all rounds together.
+        horizon: The age at which the last round with an auction ends.
         is_jittered: Whether starts are known only to within a round.
     """
     end = last_time + 1

@@ -8,6 +8,7 @@ import numpy as np
 from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.fit import fit
 from ib_jax.estimators.holdout import fit_holdout
+from ib_jax.studies.holdout_timing import REJECT, timing_misfit
 from ib_jax.studies.logs import Logs
 from ib_jax.studies.placebo import prior_conversion_ratio
 from ib_jax.studies.steadying import Steadied, steady
@@ -80,10 +81,8 @@ def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -
         doubts.append(f"The hold-outs could not be used. {error}")
         effects = estimate_effects(logs, method._replace(estimator="likelihood"))
 
-    p_value = effects.estimate.delay_p_value
-    if delay == "auto" and p_value is not None and p_value < _LEVEL:
-        other = estimate_effects(logs, effects.method._replace(delay="histogram"))
-        effects = other if _is_better(other.estimate, effects.estimate) else effects
+    if delay == "auto":
+        effects = _with_better_delay(logs, effects)
     if ratio is not None and effects.method.estimator == "likelihood":
         doubts.append(
             "Do not rely on these effects or bids: the log contradicts their assumption. Before "
@@ -118,14 +117,24 @@ def estimate_effects(logs: Logs, method: Method) -> Effects:
             problems.append(
                 "Wins are confounded with converting anyway. The held-out users still give the "
                 "total effect, but not the fatigue curve, so every cell is given the mean effect. "
-                "Hold out single rounds to measure the curve."
+                "Bids that ignore fatigue may earn less than the logged ones: hold out single "
+                "rounds to measure it."
             )
     return Effects(method, estimate, problems)
 
 
-def _is_better(flexible: Estimate, simple: Estimate) -> bool:
-    if flexible.log_likelihood is not None and simple.log_likelihood is not None:
-        return bool(flexible.log_likelihood > simple.log_likelihood)
-    assert flexible.delay_p_value is not None
-    assert simple.delay_p_value is not None
-    return bool(flexible.converged & (flexible.delay_p_value >= simple.delay_p_value))
+def _with_better_delay(logs: Logs, simple: Effects) -> Effects:
+    """The histogram has one law for all rounds, so it can be worse even than a rejected family."""
+    is_holdout = simple.method.estimator == "holdout"
+
+    def misfit(estimate: Estimate) -> float:
+        if is_holdout:
+            return timing_misfit(logs, estimate)
+        assert estimate.log_likelihood is not None
+        return -float(estimate.log_likelihood)
+
+    to_beat, p_value = misfit(simple.estimate), simple.estimate.delay_p_value
+    if not (to_beat > REJECT if is_holdout else p_value is not None and p_value < _LEVEL):
+        return simple
+    flexible = estimate_effects(logs, simple.method._replace(delay="histogram"))
+    return flexible if misfit(flexible.estimate) < to_beat else simple

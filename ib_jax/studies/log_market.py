@@ -59,7 +59,7 @@ def log_market(logs: Logs, first_price: bool) -> LogMarket:
 
     if not (bid > 0).any():
         return LogMarket(None, "assumed", False, warnings)
-    cause = "Prices paid are the bids" if priced else "The log has no prices"
+    cause = "Prices paid are the bids" if pays_its_bid(logs) else "The log has no prices"
     warnings.append(
         f"{cause}, so the market comes from the win rate at each bid, joined by straight lines. "
         "Bids far from those in the log rest on those lines; --prices gives real ones."

@@ -117,7 +117,7 @@ def to_rounds(
             conversions,
             last_time,
             rounds.length,
-            rounds.horizon * rounds.length,
+            (int(round_index(auctions.time.max(), rounds.length)) + 1) * rounds.length,
             bool((start < first).any()),
         )
         watched = np.minimum(watched, longest)
