@@ -20,9 +20,6 @@ import numpy as np
 import polars as pl
 
 import ib_jax as ib
-from ib_jax.files.log_writer import write_logs
-from ib_jax.files.logs import read_logs
-from ib_jax.studies.advice import advise
 
 HORIZON = 10
 # The users in each log, the logged bids, and the share of rounds that are held out.
@@ -40,7 +37,7 @@ def simulate_logs(
     model = ib.example_model(f"organic-{HORIZON}")
     policy = ib.policies.flat(model, 0.25) if bids == "flat" else ib.plan(model).policy
     episodes = ib.simulate(jax.random.key(seed), model, policy, users, holdout=holdout)
-    write_logs(episodes, model.auction, *paths(folder))
+    ib.write_logs(episodes, model.auction, *paths(folder))
     return model, policy, episodes
 
 
@@ -75,11 +72,11 @@ def time_polars(folder: Path, parse_times: bool) -> float:
 
 
 def time_ours(folder: Path) -> dict[str, float]:
-    reading, logs = timed(lambda: read_logs(*paths(folder), round_length="1d", horizon=HORIZON))
+    reading, logs = timed(lambda: ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON))
     packing, episodes = timed(lambda: logs.episodes)
     fitting, _ = timed(lambda: ib.fit(episodes, organic=True))
     refitting, _ = timed(lambda: ib.fit(episodes, organic=True))
-    advising, _ = timed(lambda: advise(logs, 1.0))
+    advising, _ = timed(lambda: ib.advise(logs, 1.0))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "read": reading + packing,
@@ -109,8 +106,8 @@ def speed(sizes: list[int], shuffled: bool) -> None:
 
 def round_trip(folder: Path) -> None:
     *_, episodes = simulate_logs(folder, 100_000)
-    logs = read_logs(*paths(folder), round_length="1d", horizon=HORIZON)
-    direct, read = ib.fit(episodes, organic=True), advise(logs, 1.0).estimate
+    logs = ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON)
+    direct, read = ib.fit(episodes, organic=True), ib.advise(logs, 1.0).estimate
     print(f"Largest difference in beta: {np.abs(direct.beta - read.beta).max():.2g}")
 
 
@@ -120,7 +117,9 @@ def coverage(folder: Path, cases: list[str], runs: int) -> None:
         results = []
         for seed in range(runs):
             model, logged, _ = simulate_logs(folder, *CASES[case], seed)
-            advice = advise(read_logs(*paths(folder), round_length="1d", horizon=HORIZON), 1.0)
+            advice = ib.advise(
+                ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON), 1.0
+            )
             assert advice.gain is not None, advice.warnings
             truth = ib.evaluate(model, advice.policy) - ib.evaluate(model, logged)
             results.append((float(truth), *advice.gain[:3]))

@@ -15,8 +15,8 @@ from ib_jax.files.log_writer import LOG_FORMAT
 from ib_jax.files.tables import Table, read_table
 from ib_jax.files.times import Clock
 from ib_jax.studies.durations import SECOND
+from ib_jax.studies.ledger import Ledger
 from ib_jax.studies.log_rows import NEVER, AuctionRows, ConversionRows
-from ib_jax.studies.rounds import Ledger
 
 _USER = ("user", "user_id", "uid", "ipinyou_id")
 _TIME = ("time", "timestamp", "datetime", "event_time", "ts", "date")

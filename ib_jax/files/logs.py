@@ -7,8 +7,9 @@ from typing import Any
 from ib_jax.files.decimals import check_decimal
 from ib_jax.files.extras import require
 from ib_jax.studies.durations import Duration, parse_duration
+from ib_jax.studies.ledger import Ledger
 from ib_jax.studies.logs import Logs
-from ib_jax.studies.rounds import Ledger, Rounds, check_horizon, to_rounds
+from ib_jax.studies.rounds import Rounds, check_horizon, to_rounds
 
 
 def read_logs(

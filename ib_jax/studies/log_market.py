@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ib_jax import _checks
 from ib_jax.estimators.censored_market import MarketEstimate, kaplan_meier, win_curve
 from ib_jax.studies.logs import Logs
 
@@ -30,7 +31,7 @@ def log_market(logs: Logs, first_price: bool) -> LogMarket:
     h = np.broadcast_to(np.arange(logs.horizon, dtype=np.int32), present.shape)[present]
     won = logs.first_won[present]
     bid, price = (
-        np.full(len(h), np.nan, np.float32) if table is None else table[present]
+        np.full(len(h), np.nan, _checks.float_type()) if table is None else table[present]
         for table in (logs.bid, logs.price)
     )
     if logs.held_out is not None:

@@ -1,18 +1,15 @@
 """From timestamped rows to rounds, with a stated fate for every row."""
 
-import dataclasses
-import datetime
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ib_jax import _checks
 from ib_jax._memory import check_fits
 from ib_jax.studies.durations import DAY, describe_duration
 from ib_jax.studies.follow_up import infer_follow_up
+from ib_jax.studies.ledger import Ledger
 from ib_jax.studies.log_rows import (
-    NEVER,
     AuctionRows,
     ConversionRows,
     describe_time,
@@ -21,37 +18,12 @@ from ib_jax.studies.log_rows import (
     select,
 )
 from ib_jax.studies.logs import Logs
+from ib_jax.studies.round_tables import lay_out
 from ib_jax.studies.schedule import head_start, round_index
 
 MAX_HORIZON = 400
 
 _BYTES_PER_ROUND = 64
-_AUCTION_FATES = "used same_round duplicate beyond_horizon after_end no_user blank"
-_CONVERSION_FATES = "used duplicate unknown_user before_first_auction after_end blank"
-
-
-@dataclasses.dataclass
-class Ledger:
-    """What became of the rows so far, and what the reader should be told."""
-
-    auctions: dict[str, int] = dataclasses.field(
-        default_factory=lambda: dict.fromkeys(_AUCTION_FATES.split(), 0)
-    )
-    conversions: dict[str, int] = dataclasses.field(
-        default_factory=lambda: dict.fromkeys(_CONVERSION_FATES.split(), 0)
-    )
-    notes: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-
-    def drop_auctions(self, rows: AuctionRows, fate: str, which: np.ndarray) -> AuctionRows:
-        self.auctions[fate] += int(np.count_nonzero(which))
-        return select(rows, ~which)
-
-    def drop_conversions(
-        self, rows: ConversionRows, fate: str, which: np.ndarray
-    ) -> ConversionRows:
-        self.conversions[fate] += int(np.count_nonzero(which))
-        return select(rows, ~which)
 
 
 class Rounds(NamedTuple):
@@ -148,8 +120,14 @@ def to_rounds(
         number = np.cumsum(present) - 1
         auctions = auctions._replace(user=number[auctions.user])
         conversions = conversions._replace(user=number[conversions.user])
-    return _fill(
-        auctions, conversions, watched[present], last_auction - start[present], rounds, ledger
+    return lay_out(
+        auctions,
+        conversions,
+        watched[present],
+        last_auction - start[present],
+        rounds.length,
+        rounds.horizon,
+        ledger,
     )
 
 
@@ -224,115 +202,3 @@ def _by_user_and_time(rows: ConversionRows) -> np.ndarray:
     if span * (int(rows.user.max()) + 1) < 2**63:  # One key sorts several times as fast as two.
         return np.argsort(rows.user * span + time)
     return np.lexsort((time, rows.user))
-
-
-def _fill(
-    auctions: AuctionRows,
-    conversions: ConversionRows,
-    watched: np.ndarray,
-    logged: np.ndarray,
-    rounds: Rounds,
-    ledger: Ledger,
-) -> Logs:
-    """Lays rows out by user and round. `logged` is each user's age when the auction log ends."""
-    length, shape = rounds.length, (len(watched), rounds.horizon)
-    index = round_index(auctions.time, length)
-    slot = auctions.user * rounds.horizon + index
-    time = auctions.time / length
-    np.maximum(time, index, out=time)  # One that came a hair early starts its round.
-    time += 1
-    count = np.bincount(slot, minlength=shape[0] * shape[1])
-
-    def spread(column: np.ndarray, fill: float, dtype: DTypeLike) -> np.ndarray:
-        table = np.full(count.size, fill, dtype)
-        table[slot] = column
-        return table
-
-    tables = {"won": spread(auctions.won, 0, bool), "auction_time": spread(time, 1, float)}
-    if auctions.held_out is not None and auctions.held_out.any():
-        tables["held_out"] = spread(auctions.held_out, 0, bool)
-    for name, column in (("bid", auctions.bid), ("price", auctions.price)):
-        if column is not None and not np.isnan(column).all():
-            tables[name] = spread(column, np.nan, _checks.float_type())
-    tables["first_won"] = tables["won"].copy()
-    impressions = int(np.count_nonzero(auctions.won))
-    if count.max() > 1:
-        shared = np.flatnonzero(count[slot] > 1)
-        impressions -= _merge(select(auctions, shared), slot[shared], time[shared], tables, ledger)
-
-    has_auction = (count > 0).reshape(shape)
-    ledger.auctions["used"] = int(np.count_nonzero(has_auction))
-    ledger.conversions["used"] = len(conversions.time)
-    tables = {name: table.reshape(shape) for name, table in tables.items()}
-    return Logs(
-        won=tables["won"],
-        has_auction=has_auction,
-        held_out=tables.get("held_out"),
-        auction_time=tables["auction_time"],
-        first_won=tables["first_won"],
-        bid=tables.get("bid"),
-        price=tables.get("price"),
-        episode=conversions.user,
-        time=1 + conversions.time / length,
-        # At least one float32 step after 1, for a user whose first auction ends the log.
-        observed_until=np.where(watched < NEVER, 1 + np.maximum(watched / length, 1e-6), np.inf),
-        auction_rate=_auction_rate(has_auction, round_index(logged, length)),
-        impressions_per_win=max(1.0, impressions / max(1, int(tables["won"].sum()))),
-        round_length=datetime.timedelta(microseconds=length),
-        rows={
-            name: {"total": sum(counts.values()), **counts}
-            for name, counts in (("auctions", ledger.auctions), ("conversions", ledger.conversions))
-        },
-        notes=tuple(ledger.notes),
-        warnings=tuple(ledger.warnings),
-    )
-
-
-def _merge(
-    rows: AuctionRows,
-    slot: np.ndarray,
-    time: np.ndarray,
-    tables: dict[str, np.ndarray],
-    ledger: Ledger,
-) -> int:
-    """Settles the rounds that have several rows. Returns how many won rows were duplicates."""
-    details = [c for c in (rows.won, rows.bid, rows.price, rows.held_out) if c is not None]
-    order = np.argsort(rows.user * (MAX_HORIZON + 2.0) + time)
-    if repeats(slot[order], rows.user[order] * (MAX_HORIZON + 2.0) + time[order]).any():
-        # Ties are broken by content, so that the order of the rows never matters.
-        order = np.lexsort((*details, rows.time, slot))
-    duplicate = repeats(*(column[order] for column in (slot, rows.time, *details)))
-    duplicate_wins = int(np.count_nonzero(rows.won[order[duplicate]]))
-    order = order[~duplicate]
-    first = order[~repeats(slot[order])]
-    ledger.auctions["duplicate"] += int(np.count_nonzero(duplicate))
-    ledger.auctions["same_round"] += len(order) - len(first)
-
-    columns = {"won": rows.won, "first_won": rows.won, "bid": rows.bid, "price": rows.price}
-    for name, column in (columns | {"auction_time": time, "held_out": rows.held_out}).items():
-        if name in tables and column is not None:
-            tables[name][slot[first]] = column[first]
-    wins = order[rows.won[order]]
-    wins = wins[~repeats(slot[wins])]
-    tables["won"][slot[wins]], tables["auction_time"][slot[wins]] = True, time[wins]
-
-    if "held_out" in tables and rows.held_out is not None:
-        tables["held_out"][slot[~rows.held_out]] = False
-        mixed = np.unique(slot[rows.held_out & ~tables["held_out"][slot]]).size
-        if mixed:
-            ledger.warnings.append(
-                f"{mixed:,} rounds have both held-out and other auctions, and count as not held "
-                "out. That favours quiet rounds as hold-outs: hold out whole rounds instead."
-            )
-    return duplicate_wins
-
-
-def _auction_rate(has_auction: np.ndarray, last_round: np.ndarray) -> np.ndarray:
-    """[H], among the users whose round the log covers; `last_round` is where it ends for each."""
-    rate = np.zeros(has_auction.shape[1])
-    for h, column in enumerate(has_auction.T):
-        covered = last_round > h
-        if np.count_nonzero(covered) < 30:
-            covered = last_round >= h
-        rate[h] = np.count_nonzero(column & covered) / max(1, int(covered.sum()))
-    return rate
