@@ -1,17 +1,73 @@
-"""Simulate, estimate, plan and learn incrementality bidding in JAX."""
+"""Simulate, estimate, plan and learn incrementality bidding in JAX.
 
-from ib_jax import auctions, delays, markets, policies
+The public names are those of `__all__`, here and in the submodules that it lists.
+"""
+
+from ib_jax import auctions, delays, learners, markets, plots, policies
+from ib_jax.environment import Environment
 from ib_jax.episodes import Episodes
-from ib_jax.examples import example_model
-from ib_jax.files.models import load_model, save_model
-from ib_jax.model import Campaign, Model
-from ib_jax.planning.evaluate import Outcomes, evaluate, outcomes
-from ib_jax.planning.plan import Plan, plan
-from ib_jax.simulation.simulate import simulate
-from ib_jax.simulation.user_types import UserTypes
-from ib_jax.estimators.attribution import Attribution, attribute
+from ib_jax.estimators.attribution import attribute
 from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.fit import fit
 from ib_jax.estimators.holdout import fit_holdout
 from ib_jax.estimators.likelihood import log_likelihood
 from ib_jax.estimators.pamm import pamm
+from ib_jax.examples import example_model
+from ib_jax.files.archives import load_episodes, load_state, save_episodes, save_state
+from ib_jax.files.checkpoints import load_study
+from ib_jax.files.log_writer import write_logs
+from ib_jax.files.logs import read_logs
+from ib_jax.files.models import load_model, save_model
+from ib_jax.files.prices import read_prices
+from ib_jax.files.study import study
+from ib_jax.model import Campaign, Model
+from ib_jax.planning.budget import plan_budget
+from ib_jax.planning.evaluate import evaluate, outcomes
+from ib_jax.planning.plan import plan
+from ib_jax.simulation.simulate import simulate
+from ib_jax.simulation.user_types import UserTypes
+from ib_jax.studies.advice import advise
+from ib_jax.studies.learn import learn
+from ib_jax.studies.streaming import stream, summarize
+
+__all__ = [
+    "Campaign",
+    "Environment",
+    "Episodes",
+    "Estimate",
+    "FitWarning",
+    "Model",
+    "UserTypes",
+    "advise",
+    "attribute",
+    "auctions",
+    "delays",
+    "evaluate",
+    "example_model",
+    "fit",
+    "fit_holdout",
+    "learn",
+    "learners",
+    "load_episodes",
+    "load_model",
+    "load_state",
+    "load_study",
+    "log_likelihood",
+    "markets",
+    "outcomes",
+    "pamm",
+    "plan",
+    "plan_budget",
+    "plots",
+    "policies",
+    "read_logs",
+    "read_prices",
+    "save_episodes",
+    "save_model",
+    "save_state",
+    "simulate",
+    "stream",
+    "study",
+    "summarize",
+    "write_logs",
+]

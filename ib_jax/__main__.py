@@ -1,0 +1,5 @@
+"""`python -m ib_jax`."""
+
+from ib_jax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,155 @@
+"""Arguments and printing that several commands share."""
+
+import argparse
+import math
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ib_jax import examples, plots, policies
+from ib_jax.cli.prices import add_price_arguments, market_from_arguments
+from ib_jax.files.models import load_model
+from ib_jax.model import Model
+from ib_jax.planning.evaluate import evaluate
+from ib_jax.studies.learn import Progress
+
+MODEL_HELP = f"a model file, or a built-in model: {', '.join(examples.NAMES)}"
+
+
+def whole_number(text: str, at_least: int = 1) -> int:
+    """Accepts 1000000, 1_000_000 and 1e6."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not (value.is_integer() and at_least <= value <= 2**53):
+        raise argparse.ArgumentTypeError(
+            f"got {text!r}, expected a whole number of at least {at_least}"
+        )
+    return int(value)
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    add_price_arguments(parser)
+
+
+def add_run(parser: argparse.ArgumentParser, episodes: int) -> None:
+    parser.add_argument(
+        "--episodes",
+        type=whole_number,
+        default=episodes,
+        metavar="N",
+        help=f"how many users (default {episodes:,})",
+    )
+    parser.add_argument(
+        "--seed",
+        type=lambda text: whole_number(text, 0),
+        default=0,
+        metavar="S",
+        help="the random seed (default 0)",
+    )
+
+
+def add_plot(parser: argparse.ArgumentParser, what: str, default: str) -> None:
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const=default,
+        metavar="FILE",
+        help=f"draw {what} in a .png, .svg or .pdf file (default {default})",
+    )
+
+
+def check_plot(args: argparse.Namespace) -> None:
+    if args.plot is not None:
+        plots.check_figure_path(args.plot)
+
+
+def key_from(args: argparse.Namespace) -> Array:
+    if args.seed >= 2**32:
+        raise ValueError(f"--seed: got {args.seed}, expected a number below 2**32.")
+    return jax.random.key(np.uint32(args.seed))
+
+
+def open_model(name: str) -> Model:
+    if not Path(name).expanduser().exists():
+        if examples.PATTERN.fullmatch(name):
+            return examples.example_model(name)
+        raise ValueError(f"{name}: no such file. MODEL is {MODEL_HELP}.")
+    return load_model(name)
+
+
+def model_from(args: argparse.Namespace) -> Model:
+    model, market = open_model(args.model), market_from_arguments(args)
+    return model if market is None else model.replace(market=market)
+
+
+def simple_policies(model: Model) -> dict[str, float]:
+    """The utility of the usual ways to bid, each tuned with knowledge of the model."""
+    # Flat bids worth trying: across the range, and wherever the market's prices lie.
+    most = float(np.min(np.asarray(model.max_bid)))
+    quantiles = np.asarray(model.market.quantile(jax.numpy.linspace(0.01, 0.99, 40), 0))
+    bids = np.minimum(np.concatenate([np.linspace(0, most, 41), quantiles]), most)
+    gaps = np.unique(np.geomspace(1, model.horizon, 12).round()).astype(int)
+    allowed = np.stack([policies.frequency_capped(model, 1.0, gap) for gap in gaps])
+    values = np.asarray(_flat_values(model, allowed, bids.astype(allowed.dtype)))
+    return {
+        "myopic": float(evaluate(model, policies.myopic(model))),
+        "best frequency cap": float(values.max()),
+        "best flat bid": float(values[0].max()),
+    }
+
+
+@jax.jit
+def _flat_values(model: Model, allowed: Array, bids: Array) -> Array:
+    return jax.lax.map(
+        lambda mask: jax.lax.map(lambda bid: evaluate(model, bid * mask), bids), allowed
+    )
+
+
+def share(part: float, whole: float) -> float | None:
+    return part / whole if whole > 0 else None
+
+
+def percent(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.2%}"
+
+
+def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int = 1) -> str:
+    """A table whose first `labels` columns are set left, and the rest right."""
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  "
+        + "  ".join(
+            cell.ljust(width) if k < labels else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def progress(label: str, unit: str = "episodes") -> Progress:
+    """Reports to standard error: at the start, then every two seconds, and the end of a long run."""
+    print(f"{label} ...", file=sys.stderr, flush=True)
+    start = last = time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal last
+        now = time.monotonic()
+        if (now - last >= 2 and done > total / 100) or (done == total and now - start >= 2):
+            last = now
+            print(
+                f"{label}: {done:,} of {total:,} {unit}, {now - start:.0f} s",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    return report

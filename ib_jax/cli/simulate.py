@@ -1,0 +1,108 @@
+"""`ib-jax simulate`."""
+
+import argparse
+import math
+from typing import Any
+
+from ib_jax import policies
+from ib_jax.cli import common, runtime
+from ib_jax.files.archives import save_episodes
+from ib_jax.files.atomic import check_writable
+from ib_jax.files.log_writer import check_log_paths, write_logs
+from ib_jax.files.models import plain
+from ib_jax.model import Model
+from ib_jax.planning.evaluate import evaluate
+from ib_jax.planning.plan import plan
+from ib_jax.simulation.simulate import simulate
+from ib_jax.simulation.user_types import UserTypes
+from ib_jax.studies.streaming import stream, summarize
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model(parser)
+    common.add_run(parser, 100_000)
+    parser.add_argument(
+        "--policy",
+        default="optimal",
+        help="optimal (the default), myopic, or a number to bid always",
+    )
+    parser.add_argument(
+        "--holdout", type=float, metavar="P", help="sit out each auction with this probability"
+    )
+    parser.add_argument(
+        "--user-type",
+        action="append",
+        nargs=3,
+        type=float,
+        metavar=("SHARE", "ORGANIC", "PRICE"),
+        help="a hidden kind of user: its share, and its factors on the organic rate and on prices; repeat for each kind",
+    )
+    files = parser.add_argument_group(
+        "files to write (without them, any number of episodes fits in memory)"
+    )
+    files.add_argument(
+        "--auctions",
+        metavar="FILE",
+        help="the auction log that 'ib-jax fit' reads, with one-day rounds",
+    )
+    files.add_argument(
+        "--conversions",
+        metavar="FILE",
+        help="the conversion log; each is .csv, .tsv, .csv.gz or .parquet",
+    )
+    files.add_argument("--save", metavar="FILE", help="the episodes, for ib.load_episodes")
+
+
+def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    if (args.auctions is None) != (args.conversions is None):
+        raise ValueError("--auctions and --conversions go together: give both files.")
+    if args.auctions is not None:
+        check_log_paths(args.auctions, args.conversions)
+    if args.save is not None:
+        check_writable(args.save)
+    model = common.model_from(args)
+    policy = _policy(model, args.policy)
+    types = args.user_type and UserTypes(*zip(*args.user_type, strict=True))
+    request = common.key_from(args), model, policy, args.episodes, runtime.all_devices()
+    files = [path for path in (args.auctions, args.conversions, args.save) if path is not None]
+    report = common.progress("simulating")
+    if files:
+        episodes = simulate(*request, holdout=args.holdout, user_types=types)
+        if args.auctions is not None:
+            write_logs(episodes, model.auction, args.auctions, args.conversions)
+        if args.save is not None:
+            save_episodes(episodes, args.save)
+        total = summarize(episodes)
+    else:
+        total = stream(*request, holdout=args.holdout, user_types=types, progress=report)
+
+    exact = None if args.holdout or types else plain(evaluate(model, policy))
+    assert total.utility_se is not None
+    document = {
+        "episodes": total.num_episodes,
+        "wins": int(total.wins.sum()),
+        "conversions": total.conversions,
+        "utility": total.utility,
+        "utility_se": total.utility_se if math.isfinite(total.utility_se) else None,
+        "expected_utility": exact,
+        "files": files,
+    }
+    lines = [
+        f"{total.num_episodes:,} episodes: {document['wins']:,} impressions, {total.conversions:,} conversions.",
+        f"Utility per episode: {total.utility:.5g}, standard error {total.utility_se:.2g}"
+        + ("." if exact is None else f"; its exact expectation is {exact:.5g}."),
+        *(f"Wrote {path}." for path in files),
+    ]
+    return document, "\n".join(lines)
+
+
+def _policy(model: Model, name: str) -> Any:
+    if name == "optimal":
+        return plan(model).policy
+    if name == "myopic":
+        return policies.myopic(model)
+    try:
+        bid = float(name)
+    except ValueError:
+        raise ValueError(f"--policy: got {name!r}, expected optimal, myopic or a bid.") from None
+    return policies.flat(model, bid)

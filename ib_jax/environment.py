@@ -1,0 +1,162 @@
+"""One episode, a round at a time, for policies that a table cannot express."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ib_jax import _checks
+from ib_jax._memory import check_fits
+from ib_jax._numerics import dot
+from ib_jax._part import per_round
+from ib_jax._random import poisson, threefry, uniform
+from ib_jax._record import Record
+from ib_jax.auctions import wins
+from ib_jax.delays import seen_by
+from ib_jax.model import Model, check_model
+from ib_jax.simulation.simulate import key_words
+
+
+class Observation(Record):
+    """What a bidder knows before a round. All but `round` and `gap` describe the round before.
+
+    Attributes:
+        round: h, from 1. It is H + 1 once the episode is over.
+        gap: l, from 1. A table policy bids `table[round - 1, gap - 1]`.
+        won: Whether the bid won.
+        hob: The highest other bid, or 0 if there was no auction.
+        payment: What was paid.
+        conversions: Those that arrived during the round, whatever caused them. After the last
+            round, it also counts those still to arrive before the end of observation.
+    """
+
+    round: Array
+    gap: Array
+    won: Array
+    hob: Array
+    payment: Array
+    conversions: Array
+
+
+class State(Record):
+    observation: Observation
+    effects: Array  # [H], the beta of each win so far
+
+
+class Trajectories(Record):
+    """[N, H] arrays from `rollout`: each round's bid, and what followed it.
+
+    Attributes:
+        bid: The policy's bids.
+        observation: An `Observation` of arrays, as it stood after each round.
+        reward: As in `Environment.step`.
+        utility: The expected value of the conversions that the round's win causes, less its price.
+    """
+
+    bid: Array
+    observation: Observation
+    reward: Array
+    utility: Array
+
+
+class Environment(Record):
+    """Episodes with the law of `ib.simulate`. Map `reset` and `step` over episodes with `vmap`."""
+
+    model: Model
+
+    def __post_init__(self) -> None:
+        check_model(self.model)
+
+    def reset(self, key: chex.PRNGKey) -> tuple[Observation, State]:
+        """The start of an episode. The key is unused: every episode starts alike."""
+        _checks.check_key(key)
+        one, zero = jnp.ones((), jnp.int32), jnp.zeros((), _checks.float_type())
+        observation = Observation(one, one, one == 0, zero, zero, 0 * one)
+        return observation, State(observation, jnp.zeros(self.model.horizon, zero.dtype))
+
+    def step(
+        self, key: chex.PRNGKey, state: State, bid: Any
+    ) -> tuple[Observation, State, Array, Array, dict[str, Array]]:
+        """Play one round; return (observation, state, reward, done, info).
+
+        The reward is the round's value times the conversions that arrive, less the payment: late,
+        mixed and with organic ones, as a bidder sees it. `info["utility"]` is what the win is
+        really worth. Under `jit`, a finished episode stands still with reward 0, and a negative
+        or non-finite bid gives a NaN reward.
+        """
+        _checks.check_key(key)
+        now = state.observation.round
+        if not _checks.is_traced(now) and int(now) > self.model.horizon:
+            raise ValueError("state: this episode is over. Call reset.")
+        return _step(self.model, key, state, _checks.number("bid", bid, at_least=0))
+
+    def rollout(
+        self,
+        key: chex.PRNGKey,
+        policy: Callable[[chex.PRNGKey, Any, Observation], tuple[Any, Any]],
+        num_episodes: int,
+        memory: Any = None,
+    ) -> Trajectories:
+        """Play `policy(key, memory, observation) -> (bid, memory)`, a JAX function of one episode.
+
+        Each episode starts from `memory`, any pytree. Wrap the call in `jax.jit` to compile it once.
+        """
+        _checks.check_key(key)
+        num_episodes = _checks.count("num_episodes", num_episodes)
+        check_fits(
+            64 * num_episodes * self.model.horizon,
+            f"num_episodes: rolling out {num_episodes:,} episodes",
+            "Roll out fewer at a time, or use ib.stream for a table policy.",
+        )
+
+        def one_round(carry: tuple[State, Any], key: chex.PRNGKey) -> tuple[Any, Trajectories]:
+            policy_key, step_key = jax.random.split(key)
+            bid, memory = policy(policy_key, carry[1], carry[0].observation)
+            bid = _checks.number("the policy's bid", bid, at_least=0)
+            observation, state, reward, _, info = _step(self.model, step_key, carry[0], bid)
+            return (state, memory), Trajectories(bid, observation, reward, info["utility"])
+
+        def episode(key: chex.PRNGKey) -> Trajectories:
+            keys = jax.random.split(key, self.model.horizon)
+            return lax.scan(one_round, (self.reset(key)[1], memory), keys)[1]
+
+        result = jax.vmap(episode)(jax.random.split(key, num_episodes))
+        _checks.finite("the policy's bid", result.bid, at_least=0)
+        return result
+
+
+@jax.jit
+def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
+    before, dtype = state.observation, state.effects.dtype
+    live = before.round <= model.horizon
+    h, words = jnp.minimum(before.round, model.horizon) - 1, key_words(key)
+    price, arrival = map(uniform, threefry(words, 0, 0))
+    offered = live & (arrival < per_round(model.auction_rate, h))
+    hob = jnp.where(offered, model.market.quantile(price, h), 0)
+    won = offered & wins(model.auction, bid, hob, h)
+    payment = jnp.where(won, model.auction.payment(bid, hob, h), 0)
+    effect = jnp.where(won, model.beta[h, jnp.minimum(before.gap - 1, h)], 0)
+    effects = state.effects.at[h].add(effect)
+
+    # Counts in disjoint intervals are independent Poisson variables, so no conversion is stored.
+    done = before.round >= model.horizon
+    start = jnp.minimum(before.round.astype(dtype), model.observed_until)
+    end = jnp.minimum(jnp.where(done, np.inf, start + 1), model.observed_until)
+    rounds = jnp.arange(model.horizon)
+    share = seen_by(model.delay, end - (rounds + 1), rounds) - seen_by(
+        model.delay, start - (rounds + 1), rounds
+    )
+    mean = dot(effects, share) + model.organic_rate * jnp.where(end < np.inf, end - start, 0)
+    conversions = poisson(
+        words, jnp.uint32(1), lax.stop_gradient(jnp.where(live, jnp.maximum(mean, 0), 0))
+    )
+
+    value, fault = per_round(model.value, h), jnp.where((bid >= 0) & (bid < np.inf), 0, np.nan)
+    gap = jnp.where(won, 1, before.gap + live)
+    after = Observation(before.round + live, gap, won, hob, payment, conversions)
+    info = {"utility": value * effect - payment + fault}
+    return after, State(after, effects), value * conversions - payment + fault, done, info

@@ -1,0 +1,137 @@
+"""Episodes and learner states on disk: NumPy archives, format 1, with no pickle."""
+
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ib_jax import _checks
+from ib_jax._packing import pack
+from ib_jax.episodes import Episodes
+from ib_jax.files.atomic import atomic_path
+from ib_jax.files.fingerprint import fingerprint
+
+_FORMAT = 1
+_ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
+
+
+def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
+    """Write episodes, whole or not at all. The arrays are those of `Episodes.from_events`."""
+    _checks.instance("episodes", episodes, Episodes, "Pass the episodes first, then the path.")
+    episode, time = episodes.events()
+    arrays = {"episode": episode, "time": time, "policy": episodes._policy}
+    names = ("won", "observed_until", "utility", *_ROUNDS)
+    arrays |= {
+        name: getattr(episodes, name) for name in names if name != "bid" or episodes._policy is None
+    }
+    if episodes._blocks.source is not None:
+        arrays["source"] = episodes.sources().astype(np.int16)
+    _write(path, "episodes", {name: array for name, array in arrays.items() if array is not None})
+
+
+def load_episodes(path: str | os.PathLike[str]) -> Episodes:
+    """Read what `save_episodes` wrote."""
+    arrays = _read(path, "episodes")
+    try:
+        required = [arrays[name] for name in ("won", "episode", "time", "observed_until")]
+        rounds = {name: arrays.get(name) for name in _ROUNDS}
+        blocks = pack(*required, rounds, arrays.get("source"), arrays.get("utility"))  # type: ignore[call-arg]
+        policy = arrays.get("policy")
+        if policy is not None:
+            policy = _checks.table("policy", policy, blocks.won.shape[1], at_least=0)
+    except KeyError as error:
+        raise ValueError(f"{path}: the array {error} is missing, so the file is damaged.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return Episodes(blocks, policy, len(arrays["won"]))
+
+
+def save_state(learner: Any, state: Any, path: str | os.PathLike[str]) -> None:
+    """Write a learner's state, which may be any pytree of arrays, whole or not at all."""
+    arrays = {"learner": np.array(type(learner).__name__), "campaign": np.array(_campaign(learner))}
+    for name, leaf in _leaves(state).items():
+        arrays[name] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        if arrays[name].dtype.kind not in "biufc":
+            raise ValueError(f"{name}: got {leaf!r:.60}, and only arrays of numbers can be saved.")
+    _write(path, "learner state", arrays)
+
+
+def load_state(learner: Any, path: str | os.PathLike[str]) -> Any:
+    """Read a state that was saved for this kind of learner and this campaign."""
+    arrays = _read(path, "learner state")
+    saved_by, campaign = str(arrays.pop("learner", "")), str(arrays.pop("campaign", ""))
+    if saved_by != type(learner).__name__:
+        raise ValueError(f"{path}: holds the state of {saved_by}, not of {type(learner).__name__}.")
+    if campaign != _campaign(learner):
+        raise ValueError(
+            f"{path}: this state is from another campaign (horizon, value, max_bid or auction). "
+            "Build the learner as it was when the state was saved."
+        )
+    template = learner.init()
+    wanted = _leaves(template)
+    if wanted.keys() != arrays.keys():
+        raise ValueError(
+            f"{path}: its arrays differ from those of learner.init() in "
+            f"{', '.join(sorted(wanted.keys() ^ arrays.keys()))}."
+        )
+    leaves = [_like(leaf, arrays[name]) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def _campaign(learner: Any) -> str:
+    return fingerprint(getattr(learner, "campaign", None))
+
+
+def _leaves(state: Any) -> dict[str, Any]:
+    paths = jax.tree.leaves_with_path(state)
+    return {
+        f"state.{jax.tree_util.keystr(path, simple=True, separator='.')}": x for path, x in paths
+    }
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _like(template: Any, array: np.ndarray) -> Any:
+    if _is_key(template):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
+    if isinstance(template, jax.Array):
+        floats = array.dtype.kind == "f" and template.dtype.kind == "f"
+        return jax.device_put(array.astype(template.dtype) if floats else array)
+    return array.item() if isinstance(template, bool | int | float) and not array.ndim else array
+
+
+def _write(path: str | os.PathLike[str], kind: str, arrays: dict[str, Any]) -> None:
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, kind=f"ib-jax {kind}", format=_FORMAT, **arrays)
+
+
+def _read(path: str | os.PathLike[str], kind: str) -> dict[str, np.ndarray]:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            EOFError,
+            OSError,
+            NotImplementedError,
+        ) as error:
+            raise ValueError(f"{path}: is damaged, or is not a file of {kind} ({error}).") from None
+    found, version = str(arrays.pop("kind", "no ib-jax data")), str(arrays.pop("format", None))
+    if found != f"ib-jax {kind}":
+        raise ValueError(f"{path}: holds {found}, not {kind}.")
+    if version != str(_FORMAT):
+        raise ValueError(
+            f"{path}: has format {version}, and this release reads format {_FORMAT}. A higher "
+            "number needs a newer ib-jax."
+        )
+    return arrays

@@ -1,0 +1,70 @@
+"""The environment behind gymnax's interface. Importing this module needs the `gymnax` extra."""
+
+from typing import Any
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from ib_jax._record import Record
+from ib_jax.environment import Environment, State
+from ib_jax.files.extras import require
+from ib_jax.model import Model, check_model
+
+__all__ = ["BiddingEnv", "BiddingParams"]
+
+_base: Any = require("gymnax.environments.environment", "gymnax")
+_spaces: Any = require("gymnax.environments.spaces", "gymnax")
+
+
+class BiddingParams(Record):
+    """The model, so that `step` can be mapped over models of one horizon."""
+
+    model: Model
+
+    @property
+    def max_steps_in_episode(self) -> int:
+        return self.model.horizon
+
+
+class BiddingEnv(_base.Environment):
+    """The action is a bid. The observation is the fields of `Observation`, as six floats."""
+
+    def __init__(self, model: Model) -> None:
+        check_model(model)
+        super().__init__()
+        self._model = model
+
+    @property
+    def default_params(self) -> BiddingParams:
+        return BiddingParams(self._model)
+
+    @property
+    def num_actions(self) -> int:
+        return 1
+
+    def reset_env(self, key: chex.PRNGKey, params: BiddingParams) -> tuple[Array, State]:
+        state = Environment(params.model).reset(key)[1]
+        return self.get_obs(state), state
+
+    def step_env(self, key: chex.PRNGKey, state: State, action: Any, params: BiddingParams) -> Any:
+        """As in gymnax's continuous environments, an action is clipped to the action space."""
+        bid = jnp.clip(jnp.reshape(action, ()), 0, jnp.max(params.model.max_bid))
+        _, state, reward, done, info = Environment(params.model).step(key, state, bid)
+        return self.get_obs(state), state, reward, done, info | {"discount": 1.0 - done}
+
+    def get_obs(self, state: State, params: Any = None, key: Any = None) -> Array:
+        return jnp.array(list(vars(state.observation).values()), jnp.float32)
+
+    def is_terminated(self, state: State, params: BiddingParams) -> Array:
+        return state.observation.round > params.model.horizon
+
+    def is_truncated(self, state: State, params: BiddingParams) -> Array:
+        """Never: the horizon is the episode's natural end."""
+        return jnp.zeros((), bool)
+
+    def action_space(self, params: BiddingParams | None = None) -> Any:
+        return _spaces.Box(0.0, jnp.max((params or self.default_params).model.max_bid), (1,))
+
+    def observation_space(self, params: BiddingParams | None = None) -> Any:
+        return _spaces.Box(0.0, jnp.finfo(jnp.float32).max, (6,))

@@ -1,0 +1,97 @@
+"""Figures of bid tables and regret curves. They need the `plot` extra."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ib_jax import _checks
+from ib_jax.files.atomic import atomic_path, check_writable
+from ib_jax.files.extras import require
+from ib_jax.studies.results import StudyResult
+
+__all__ = ["bid_table", "regret", "study"]
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def bid_table(policy: Any, axes: Any = None) -> Any:
+    """A heat map of the bids by round and gap. Returns the Matplotlib figure."""
+    table = np.asarray(_checks.table("policy", policy))
+    axes = axes or new_figure().axes[0]
+    edges = np.arange(len(table) + 1) + 0.5
+    mesh = axes.pcolormesh(
+        edges, edges, np.ma.array(table, mask=~np.tri(len(table), dtype=bool)), vmin=0
+    )
+    axes.figure.colorbar(mesh, ax=axes, label="bid")
+    axes.set(
+        xlabel="gap since the last impression (diagonal: none yet)",
+        ylabel="round",
+        title="Bid table",
+    )
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.invert_yaxis()
+    return axes.figure
+
+
+def regret(results: Mapping[str, Any], axes: Any = None) -> Any:
+    """The cumulative regret of each named result of `ib.learn`. Returns the Matplotlib figure."""
+    axes = axes or new_figure().axes[0]
+    for name, result in results.items():
+        axes.plot(result.episodes, result.regret, label=name)
+    _label_regret(axes, "Regret")
+    return axes.figure
+
+
+def study(result: StudyResult) -> Any:
+    """Mean regret with its 95% interval, one panel a model. Returns the Matplotlib figure."""
+    figure = new_figure(len(result.optimum))
+    summaries = [result.summary(k) for k in range(len(result.episodes))]
+    panels = dict(zip(result.optimum, figure.axes, strict=True))
+    for rows in zip(*summaries, strict=True):
+        axes, mean = panels[rows[0]["model"]], np.array([row["regret"] for row in rows])
+        (line,) = axes.plot(result.episodes, mean, label=rows[0]["learner"])
+        if rows[0]["seeds"] > 1:
+            # The axis is logarithmic, so an interval that reaches 0 is drawn down to a tenth.
+            low = np.maximum([row["regret_low"] for row in rows], mean / 10)
+            high = [row["regret_high"] for row in rows]
+            axes.fill_between(result.episodes, low, high, color=line.get_color(), alpha=0.2, lw=0)
+    for name, axes in panels.items():
+        _label_regret(axes, name)
+    return figure
+
+
+def _label_regret(axes: Any, title: str) -> None:
+    positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in axes.lines)
+    axes.set(xscale="log", yscale="log" if positive else "linear", title=title)
+    axes.set(xlabel="episodes", ylabel="cumulative regret")
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend()
+
+
+def new_figure(panels: int = 1) -> Any:
+    columns = min(panels, 2 if panels == 4 else 3)
+    rows = -(-panels // columns)
+    # Not pyplot, which would pick a window system and keep every figure alive.
+    figure = require("matplotlib.figure", "plot").Figure(
+        (5.5 * columns, 4.2 * rows), layout="constrained"
+    )
+    for panel in range(panels):
+        figure.add_subplot(rows, columns, panel + 1)
+    return figure
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> None:
+    """Raise now whatever would stop `save_figure`."""
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise ValueError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}.")
+    check_writable(path)
+    require("matplotlib", "plot")
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=110)

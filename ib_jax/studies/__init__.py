@@ -1,0 +1,1 @@
+"""Studies: the learning loop, streaming, replication and advice."""
