@@ -28,7 +28,7 @@ from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.advice import advise
 from ib_jax.studies.learn import learn
-from ib_jax.studies.streaming import stream, summarize
+from ib_jax.studies.streaming import Summary, stream, summarize
 
 __all__ = [
     "Campaign",
@@ -37,6 +37,7 @@ __all__ = [
     "Estimate",
     "FitWarning",
     "Model",
+    "Summary",
     "UserTypes",
     "advise",
     "attribute",

@@ -50,16 +50,35 @@ class Block(Record):
 
     def gaps(self) -> Array:
         """[H, S], the column l - 1 of each round's cell."""
-
-        def step(gap: Array, won: Array) -> tuple[Array, Array]:
-            return jnp.where(won, 0, gap + 1), gap
-
-        return lax.scan(step, jnp.zeros(self.won.shape[-1], jnp.int32), self.won)[1]
+        # The wins of 31 rounds, and a bit below them, make one word: a gap is then a bit count.
+        gaps, before = [], jnp.zeros_like(self.won[:1], jnp.int32)
+        for start in range(0, len(self.won), 31):
+            won = self.won[start : start + 31]
+            bit = jnp.arange(len(won) + 1, dtype=jnp.int32)[:, None]
+            word = jnp.where(won, 2 << bit[:-1], 0).sum(axis=0, keepdims=True, dtype=jnp.int32) | 1
+            last = 31 - lax.clz(word & ((2 << bit) - 1))
+            gap = bit - last + jnp.where(last == 0, before, 0)
+            gaps.append(gap[:-1])
+            before = gap[-1:]
+        return jnp.concatenate(gaps)
 
     def cells(self) -> Array:
         """[H, S], each round's index into a flattened [H, H] table."""
         horizon = len(self.won)
         return self.gaps() + horizon * jnp.arange(horizon, dtype=jnp.int32)[:, None]
+
+    def transposed(self, *arrays: Array) -> tuple[Array, ...]:
+        """[H, S] arrays as [S, H].
+
+        The branch makes XLA finish each one first. Fused with the transpose, its making would
+        stride through memory one number at a time.
+        """
+        return lax.cond(
+            self.size > 0,
+            lambda *arrays: tuple(array.T for array in arrays),
+            lambda *arrays: tuple(array.reshape(array.shape[::-1]) for array in arrays),
+            *arrays,
+        )
 
     def fold_pages(self, step: Callable[[Any, Array, Array], Any], start: Any) -> Any:
         """Run `step(carry, owner, time)` over the pages that hold a conversion."""
@@ -97,7 +116,7 @@ def across(mesh: Mesh, function: Callable[..., Any], sharded_in: Any, sharded_ou
 
 
 def on_gathered(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shared: Any) -> Any:
-    """`function(tree, *shared)`, where `tree` may be split over `mesh`: every device gets it all."""
+    """`function(tree, *shared)`, where every device gets all of a `tree` split over `mesh`."""
     if mesh is None:
         return function(tree, *shared)
 
@@ -107,23 +126,29 @@ def on_gathered(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *sha
     return across(mesh, whole, (True, *[False] * len(shared)), False)(tree, *shared)
 
 
-def fold_blocks(
-    mesh: Mesh | None, step: Callable[..., Any], start: Any, blocks: Any, *shared: Any
-) -> Any:
-    """Run `step(carry, block, *shared)` over each device's blocks; stack the devices' results.
+def on_devices(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shared: Any) -> Any:
+    """`function(part, *shared)` on each device's part of `tree`, stacked along a new first axis.
 
     Pass traced values in `shared`: a mesh with explicit axes forbids closing over them.
     """
+    if mesh is None:
+        return jax.tree.map(lambda leaf: leaf[None], function(tree, *shared))
+
+    def gathered(*arguments: Any) -> Any:
+        return lax.all_gather(function(*arguments), mesh.axis_names)
+
+    return across(mesh, gathered, (True, *[False] * len(shared)), False)(tree, *shared)
+
+
+def fold_blocks(
+    mesh: Mesh | None, step: Callable[..., Any], start: Any, blocks: Any, *shared: Any
+) -> Any:
+    """Run `step(carry, block, *shared)` over each device's blocks; stack the devices' results."""
 
     def local(blocks: Any, start: Any, *shared: Any) -> Any:
-        end = lax.scan(lambda carry, block: (step(carry, block, *shared), None), start, blocks)[0]
-        if mesh is None:
-            return jax.tree.map(lambda leaf: leaf[None], end)
-        return lax.all_gather(end, mesh.axis_names)
+        return lax.scan(lambda carry, block: (step(carry, block, *shared), None), start, blocks)[0]
 
-    if mesh is None:
-        return local(blocks, start, *shared)
-    return across(mesh, local, (True, *[False] * (1 + len(shared))), False)(blocks, start, *shared)
+    return on_devices(mesh, local, blocks, start, *shared)
 
 
 def partial_sums(mesh: Mesh | None, term: Callable[..., Any], blocks: Any, *shared: Any) -> Any:

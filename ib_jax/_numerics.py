@@ -1,5 +1,6 @@
 """Small numerical tools that the kernels share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,18 +27,23 @@ def lookup(rows: Array, row: Any, column: Array) -> Array:
     return take(rows.reshape(-1), row.astype(jnp.int32) * rows.shape[1] + column)
 
 
-def count_below(edges: Array, x: Array, row: Any = 0, *, inclusive: bool = False) -> Array:
-    """How many of the sorted `edges` ([K], or `row` of [R, K]) are below each `x`.
+def count_leading(holds: Callable[[Array], Array], size: int, shape: tuple[int, ...]) -> Array:
+    """How many of the indices below `size` satisfy `holds`, which is true and then false.
 
-    A binary search without loops or branches, which XLA fuses into its neighbours.
+    A binary search without loops or branches.
     """
-    found, span = jnp.zeros(jnp.shape(x), jnp.int32), edges.shape[-1] + 1
+    found, span = jnp.zeros(shape, jnp.int32), size + 1
     while span > 1:
         half = span // 2
-        edge = lookup(edges, row, found + (half - 1))
-        found = found + jnp.where(edge <= x if inclusive else edge < x, jnp.int32(half), 0)
+        found += jnp.where(holds(found + (half - 1)), jnp.int32(half), 0)
         span -= half
     return found
+
+
+def count_below(edges: Array, x: Array, row: Any = 0, *, inclusive: bool = False) -> Array:
+    """How many of the sorted `edges` ([K], or `row` of [R, K]) are below each `x`."""
+    below = jnp.less_equal if inclusive else jnp.less
+    return count_leading(lambda i: below(lookup(edges, row, i), x), edges.shape[-1], jnp.shape(x))
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
@@ -53,3 +59,28 @@ def dot(a: Array, b: Array) -> Array:
 def power_of_two(n: float) -> int:
     """The least power of two that is at least `n` and at least 1."""
     return 1 << max(int(-(-n // 1)) - 1, 0).bit_length()
+
+
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Highest power first. Estrin's scheme: its short chains pipeline better than Horner's."""
+    terms: list[Any] = list(reversed(coefficients))
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def row(rows: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(rows: Array, index: Array, values: Array) -> Array:
+    """`rows.at[index].set(values)` in the form that XLA fuses with the making of `values`."""
+    return lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
+
+
+def sum_pair(index: Array, first: Array, second: Array, size: int) -> tuple[Array, Array]:
+    """Two segment sums for the price of one, as the parts of a complex number."""
+    values = lax.complex(first, second)
+    sums = add_at(jnp.zeros(size, values.dtype), index, values)
+    return sums.real, sums.imag

@@ -12,8 +12,16 @@ from ib_jax._numerics import power_of_two
 from ib_jax.model import check_observed_until
 
 
-def pack(won: Any, episode: Any, time: Any, observed_until: Any, optional: dict[str, Any]) -> Block:
-    """The arguments of `Episodes.from_events` as a stack of blocks."""
+def pack(
+    won: Any,
+    episode: Any,
+    time: Any,
+    observed_until: Any,
+    optional: dict[str, Any],
+    source: Any = None,
+    utility: Any = None,
+) -> Block:
+    """The arguments of `Episodes.from_events` , and a simulation's records, as blocks."""
     if _checks.is_traced(won, episode, time, observed_until, optional):
         raise ValueError("from_events: it needs concrete arrays, so call it outside jit.")
     won = _flags("won", won)
@@ -28,6 +36,10 @@ def pack(won: Any, episode: Any, time: Any, observed_until: Any, optional: dict[
             "(one per episode)."
         )
     episode, time = _checked_events(episode, time, num_episodes, observed_until, until)
+    for name, array, length in (("source", source, len(time)), ("utility", utility, num_episodes)):
+        if array is not None and np.shape(array) != (length,):
+            raise ValueError(f"{name}: got shape {np.shape(array)}, expected ({length},).")
+    order = event_order(episode, time)
 
     width = block_width(num_episodes, len(time) / num_episodes)
     num_blocks = -(-num_episodes // width)
@@ -37,17 +49,27 @@ def pack(won: Any, episode: Any, time: Any, observed_until: Any, optional: dict[
         padded[:num_episodes] = rows
         return np.ascontiguousarray(padded.reshape(num_blocks, width, -1).swapaxes(1, 2))
 
-    owner, times = _pages(episode, time, width, num_blocks)
-    blocks = Block(
+    shape, slot = _slots(episode[order], width, num_blocks)
+
+    def paginate(values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        pages = np.full(shape, fill, values.dtype)
+        pages.reshape(-1)[slot] = values[order]
+        return pages
+
+    blocks = dict(
         size=np.minimum(num_episodes - width * np.arange(num_blocks), width).astype(np.int32),
         won=lay_out(won),
-        owner=owner,
-        time=times,
+        owner=paginate((episode % width).astype(np.int16)),
+        time=paginate(time, np.inf),
+        source=None if source is None else paginate(source.astype(np.int16)),
+        utility=None
+        if utility is None
+        else lay_out(_checks.finite("utility", utility)[:, None])[:, 0],
         until=lay_out(until[:, None], 1)[:, 0] if until.ndim else np.full(num_blocks, until),
         dropped=np.zeros(num_blocks, np.int32),
         **{name: lay_out(rows) for name, rows in rounds.items()},
     )
-    return jax.tree.map(_checks.to_device, blocks)
+    return Block(**jax.tree.map(_checks.to_device, blocks))
 
 
 def _flags(name: str, value: Any) -> np.ndarray:
@@ -117,23 +139,24 @@ def _checked_events(
     if until.ndim:
         exact_until, until = exact_until[episode], until[episode]
     _checks.require("time", exact, exact < exact_until, "before observed_until")
-    time = np.minimum(time, np.nextafter(until, until.dtype.type(0)))
-    order = np.lexsort((time, episode))
-    return episode[order], time[order]
+    return episode, np.minimum(time, np.nextafter(until, until.dtype.type(0)))
 
 
-def _pages(episode: np.ndarray, time: np.ndarray, width: int, num_blocks: int) -> tuple[Any, Any]:
+def event_order(episode: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """By episode, then time: how complex numbers sort. A stable sort is fast on near order."""
+    return np.argsort(episode + 1j * time.astype(np.float64), kind="stable")
+
+
+def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape of the pages, and the flat position in them of each of the sorted conversions."""
     block = episode // width
     counts = np.bincount(block, minlength=num_blocks)
     # A power of two, so that data sets of one size mostly share their compiled programs.
     shape = (num_blocks, *page_shape(power_of_two(max(counts.max(), width))))
     check_fits(
-        int(np.prod(shape)) * (2 + time.itemsize),
+        int(np.prod(shape)) * (2 + _checks.float_type().itemsize),
         f"episode: the busiest {width} episodes have {counts.max():,} conversions, so storing all",
         "Remove the users whose conversions are out of all proportion.",
     )
-    slot = np.arange(len(time)) - (np.cumsum(counts) - counts)[block] + block * shape[1] * shape[2]
-    owner, times = np.zeros(shape, np.int16), np.full(shape, np.inf, time.dtype)
-    owner.reshape(-1)[slot] = episode % width
-    times.reshape(-1)[slot] = time
-    return owner, times
+    first = shape[1] * shape[2] * np.arange(num_blocks) - (np.cumsum(counts) - counts)
+    return shape, first[block] + np.arange(len(episode))

@@ -54,7 +54,7 @@ def poisson(key: Words, address: Array, mean: Array) -> Array:
 def _invert(u: Array, mean: Array) -> Array:
     """The number of k >= 0 with u < P(count > k)."""
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         k, found, mass, tail = carry
         found += u < tail
         mass *= mean / (k + 1)
@@ -64,3 +64,23 @@ def _invert(u: Array, mean: Array) -> Array:
 
     start = jnp.zeros((), u.dtype), jnp.zeros(u.shape, jnp.int32), jnp.exp(-mean), -jnp.expm1(-mean)
     return lax.while_loop(lambda carry: jnp.any(u < carry[3]), step, start)[1]
+
+
+def uniform_pair(key: Words, first: Array, second: Array, needed: Array) -> tuple[Array, Array]:
+    """Two uniforms for each address for the price of one, or halves if they are not `needed`.
+
+    XLA's CPU loops have one output, and would run the generator once for each word, so a complex
+    number carries both. The branch keeps that loop apart from its scalar neighbours.
+    """
+
+    def draw(first: Array, second: Array) -> Array:
+        return lax.complex(*map(uniform, threefry(key, first, second)))
+
+    def skip(first: Array, second: Array) -> Array:
+        return jnp.full_like(draw(first, second), 0.5 + 0.5j)
+
+    shape = jnp.broadcast_shapes(first.shape, second.shape)
+    if len(shape) == 1 and shape[0] % 4 == 0:  # LLVM vectorises a nest of two loops better.
+        first, second = first.reshape(4, -1), second.reshape(4, -1)
+    pair = lax.cond(needed, draw, skip, first, second).reshape(shape)
+    return pair.real, pair.imag

@@ -71,7 +71,7 @@ def chance_and_cost(auction: Auction, market: Market, bid: Array, h: Any) -> tup
     """The probability that each bid wins, and its expected payment (0 when it loses)."""
     clears = bid >= auction.at(auction.reserve, h, bid)
     # A bid of 0 sits out, even against a price of 0. Subtracting the value at 0, rather than
-    # selecting a constant, keeps the derivative from the right, so that gradient ascent can leave 0.
+    # selecting a constant, keeps the derivative from the right, so gradient ascent can leave 0.
     zero = lax.full((1,) * bid.ndim, 0, bid.dtype)
 
     def settle(at_bid: Array, at_zero: Array) -> Array:

@@ -50,7 +50,7 @@ class Delay(Part, ABC):
     def quantile(self, u: Array, h: Any) -> Array:
         """The inverse of `cdf`. This default takes Newton steps in log(lag) inside a bracket."""
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(carry: Any) -> Any:
             steps, x, low, high, done = carry
             excess = self.cdf(jnp.exp(x), h) - u
             low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
@@ -72,6 +72,8 @@ class Delay(Part, ABC):
 class _Stretched(Delay):
     base: Delay
     factor: Any
+
+    vectors: ClassVar = ("base",)
 
     def __post_init__(self) -> None:
         """Both fields come from a kernel, already checked."""

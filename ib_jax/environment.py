@@ -103,7 +103,7 @@ class Environment(Record):
     ) -> Trajectories:
         """Play `policy(key, memory, observation) -> (bid, memory)`, a JAX function of one episode.
 
-        Each episode starts from `memory`, any pytree. Wrap the call in `jax.jit` to compile it once.
+        Each episode starts from `memory`, any pytree. Under `jax.jit`, repeated calls compile once.
         """
         _checks.check_key(key)
         num_episodes = _checks.count("num_episodes", num_episodes)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from ib_jax import _checks
 from ib_jax._blocks import Block, on_gathered
 from ib_jax._numerics import take
-from ib_jax._packing import pack
+from ib_jax._packing import event_order, pack
 from ib_jax._record import STATIC, Record
 
 
@@ -107,9 +107,10 @@ class Episodes(Record):
     def observed_until(self) -> Array:
         """The end of observation: one number, or [N]."""
         until = self._blocks.until
-        if until.ndim == self._blocks.size.ndim:
-            return self._whole(until)[..., 0]
-        return self._unpack(until[..., None, :])[..., 0]
+        with jax.ensure_compile_time_eval():  # So that a caller's jit can still check it.
+            if until.ndim == self._blocks.size.ndim:
+                return self._whole(until)[..., 0]
+            return self._unpack(until[..., None, :])[..., 0]
 
     @property
     def utility(self) -> Array | None:
@@ -145,8 +146,7 @@ class Episodes(Record):
         episode = slot // time[0].size * self._blocks.won.shape[-1]
         episode += np.asarray(self._whole(self._blocks.owner)).ravel()[slot]
         time = time.ravel()[slot]
-        # Complex numbers sort by their real part first, and a stable sort is fast on near order.
-        order = np.argsort(episode + 1j * time.astype(np.float64), kind="stable")
+        order = event_order(episode, time)
         return slot[order], episode[order], time[order]
 
     def _whole(self, leaf: Array) -> Array:
@@ -172,8 +172,8 @@ def check_episodes(episodes: Any) -> None:
 def check_dropped(dropped: Any) -> None:
     if not _checks.is_traced(dropped) and np.any(np.asarray(dropped) > 0):
         raise ValueError(
-            f"episodes: their buffer overflowed, and {int(np.sum(np.asarray(dropped)))} conversions "
-            "were lost. Simulate them again with a larger capacity."
+            f"episodes: their buffer overflowed, and {int(np.sum(np.asarray(dropped)))} "
+            "conversions were lost. Simulate them again with a larger capacity."
         )
 
 

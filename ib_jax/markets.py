@@ -5,32 +5,15 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ib_jax import _checks
 from ib_jax._numerics import count_below, lookup
 from ib_jax._part import Part, per_round
 from ib_jax._record import assign
+from ib_jax._special import normal_cdf, normal_quantile
 
 __all__ = ["Histogram", "Lognormal", "Market", "Uniform"]
-
-# A least-squares fit of ndtri(u) / (2u - 1), in powers of sqrt(4 - log(4u(1 - u))) - 3.2.
-_NORMAL_QUANTILE = (
-    0.000353565755,
-    -0.000473262167,
-    -0.00211749367,
-    0.00401994266,
-    0.00315407209,
-    -0.0136397479,
-    0.0100349796,
-    0.0138563327,
-    -0.0455405234,
-    0.0570737762,
-    -0.0181072209,
-    -0.0960969087,
-    1.77927119,
-    3.30074624,
-)
 
 
 class Market(Part, ABC):
@@ -38,6 +21,9 @@ class Market(Part, ABC):
 
     `h` is the round's index, from 0. Read a parameter with `self.at(parameter, h, price)`.
     """
+
+    log_concave: ClassVar[bool] = False
+    """Whether `cdf` is continuous and log-concave, which spares the planner a search."""
 
     @abstractmethod
     def cdf(self, price: Array, h: Any) -> Array:
@@ -65,6 +51,7 @@ class Uniform(Market):
     high: Any = 1.0
 
     _bounds: ClassVar = {"low": {"at_least": 0}}
+    log_concave: ClassVar = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,11 +87,12 @@ class Lognormal(Market):
     sigma: Any
 
     _bounds: ClassVar = {"median": {"above": 0}, "sigma": {"above": 0}}
+    log_concave: ClassVar = True
 
     def _normal_cdf(self, price: Array, h: Any, shift: Any) -> Array:
         median, sigma = self.at(self.median, h, price), self.at(self.sigma, h, price)
-        z = jnp.log(jnp.where(price > 0, price, median) / median) / sigma - shift
-        return jnp.where(price > 0, 0.5 * lax.erfc(z * -(0.5**0.5)), 0)
+        z = (jnp.log(jnp.where(price > 0, price, 1)) - jnp.log(median)) * (1 / sigma) - shift
+        return jnp.where(price > 0, normal_cdf(z), 0)
 
     def cdf(self, price: Array, h: Any) -> Array:
         return self._normal_cdf(price, h, 0.0)
@@ -114,13 +102,7 @@ class Lognormal(Market):
         return median * jnp.exp(sigma**2 / 2) * self._normal_cdf(price, h, sigma)
 
     def quantile(self, u: Array, h: Any) -> Array:
-        # Within 3e-7 relative of ndtri, and four times as fast: one log and no branch.
-        s = jnp.sqrt(4 - jnp.log(4 * u * (1 - u))) - 3.2
-        series = jnp.zeros_like(s)
-        for coefficient in _NORMAL_QUANTILE:
-            series = series * s + coefficient
-        z = (2 * u - 1) * series
-        return self.at(self.median, h, u) * jnp.exp(self.at(self.sigma, h, u) * z)
+        return self.at(self.median, h, u) * jnp.exp(self.at(self.sigma, h, u) * normal_quantile(u))
 
 
 class Histogram(Market):

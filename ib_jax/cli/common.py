@@ -137,7 +137,7 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int = 
 
 
 def progress(label: str, unit: str = "episodes") -> Progress:
-    """Reports to standard error: at the start, then every two seconds, and the end of a long run."""
+    """Reports to standard error at the start, and every two seconds of a long run."""
     print(f"{label} ...", file=sys.stderr, flush=True)
     start = last = time.monotonic()
 

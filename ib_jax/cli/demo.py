@@ -39,10 +39,12 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     )
     simulated = {"utility": total.utility, "effect": plain(estimate.effect), "true_effect": truth}
     summary = (
-        f"The built-in model {_MODEL}: an ad is worth less soon after another, and its conversions come late.\n\n"
-        f"{plan_text}\n\n"
-        f"{args.episodes:,} simulated users earn {total.utility:.4g} each. From their wins and conversion times alone,\n"
-        f"PAMM puts the conversions caused per user at {estimate.effect:.3f} (standard error {estimate.effect_se:.2g}); the truth is {truth:.3f}.\n\n"
+        f"In the built-in model {_MODEL}, an ad is worth less soon after another, and its\n"
+        f"conversions come late.\n\n{plan_text}\n\n"
+        f"{args.episodes:,} simulated users earn {total.utility:.4g} each. From wins and "
+        "conversion times alone,\nPAMM puts the conversions caused per user at "
+        f"{estimate.effect:.3f} (standard error {estimate.effect_se:.2g}).\n"
+        f"The truth is {truth:.3f}.\n\n"
         f"{learn_text}"
     )
     return {"model": _MODEL, "plan": planned, "simulate": simulated, "learn": learnt}, summary

@@ -77,7 +77,7 @@ def compare(
         for name, regret in regrets.items()
     ]
     summary = (
-        f"Learning over {args.episodes:,} episodes, where the optimal policy earns {optimum:.5g} in each:\n"
+        f"Learning over {args.episodes:,} episodes, with an optimum of {optimum:.5g} in each:\n"
         f"{common.columns(('bidder', 'regret', 'of the optimum'), table)}\n"
         "  * given the true model, which a learner never sees"
     )

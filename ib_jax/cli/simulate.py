@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs=3,
         type=float,
         metavar=("SHARE", "ORGANIC", "PRICE"),
-        help="a hidden kind of user: its share, and its factors on the organic rate and on prices; repeat for each kind",
+        help="a hidden kind of user: its share, and its factors on the organic rate and on prices; "
+        "repeat for each kind",
     )
     files = parser.add_argument_group(
         "files to write (without them, any number of episodes fits in memory)"
@@ -88,7 +89,8 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
         "files": files,
     }
     lines = [
-        f"{total.num_episodes:,} episodes: {document['wins']:,} impressions, {total.conversions:,} conversions.",
+        f"{total.num_episodes:,} episodes: {document['wins']:,} impressions, "
+        f"{total.conversions:,} conversions.",
         f"Utility per episode: {total.utility:.5g}, standard error {total.utility_se:.2g}"
         + ("." if exact is None else f"; its exact expectation is {exact:.5g}."),
         *(f"Wrote {path}." for path in files),

@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from ib_jax._blocks import Block, on_gathered
+from ib_jax._compile import tuned_jit
 from ib_jax._memory import check_fits
 from ib_jax._record import Record
 from ib_jax.episodes import Episodes, check_episodes
@@ -32,7 +32,13 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     check_episodes(episodes)
     if getattr(estimate, "organic_rate", None) is None:
         raise ValueError("estimate: it has no organic_rate. Pass the result of ib.fit, or a model.")
-    parameters = check_parameters(episodes, estimate.beta, estimate.delay, estimate.organic_rate)
+    parameters = check_parameters(
+        episodes.horizon,
+        episodes.observed_until,
+        estimate.beta,
+        estimate.delay,
+        estimate.organic_rate,
+    )
     if np.any(np.asarray(parameters.beta) < 0):
         raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     slot, episode, time = episodes._slots()
@@ -55,7 +61,7 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     return result
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@tuned_jit(2)
 def _shares(blocks: Block, parameters: Parameters, mesh: Mesh | None) -> tuple[Array, Array]:
     def one_block(parameters: Parameters, block: Block) -> tuple[Array, Array]:
         wins = Impressions.of(block, parameters.beta)

@@ -32,7 +32,7 @@ def watched(block: Block) -> Array:
 
 
 def locate(block: Block, owner: Array, time: Array) -> tuple[Array, Array, Array]:
-    """Each conversion's index in a flattened [H, S] array, its half, and whether it is in a round."""
+    """Each conversion's flat index in [H, S], its half, and whether it is in a round."""
     horizon, width = block.won.shape
     inside = time < horizon + 1
     halves = jnp.where(inside, 2 * time - 2, 0).astype(jnp.int32)

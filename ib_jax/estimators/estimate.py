@@ -69,7 +69,7 @@ class Estimate(Record):
     _covariance: Covariance | None = None
 
 
-def cell_fields(beta: Array, variance: Array, determined: Array) -> dict[str, Array]:
+def cell_fields(beta: Array, variance: Array, determined: Array) -> dict[str, Any]:
     """`beta`, `beta_se` and `identified`, following the conventions for undetermined cells."""
     identified = jnp.tril(determined & jnp.isfinite(beta) & jnp.isfinite(variance))
     return {

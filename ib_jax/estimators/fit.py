@@ -1,10 +1,8 @@
 """Maximum likelihood, with standard errors and diagnostics."""
 
-import functools
 import math
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +10,10 @@ from jax.sharding import Mesh
 
 from ib_jax import _checks
 from ib_jax._blocks import Block
+from ib_jax._compile import tuned_jit
 from ib_jax._numerics import ratio, take
 from ib_jax._record import unchecked
-from ib_jax.delays import Delay
+from ib_jax.delays import Delay, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Covariance, Estimate, FitWarning, cell_fields
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
@@ -42,13 +41,12 @@ def fit(episodes: Episodes, delay: str | Delay = "exponential", organic: bool = 
     _checks.instance("organic", organic, bool | np.bool_, "Pass True or False.")  # type: ignore[arg-type]
     start = starting_delay(episodes, delay)
     blocks, mesh = episodes._blocks, episodes._mesh
-    if organic and not _checks.is_traced(blocks.until):
-        with jax.ensure_compile_time_eval():
-            if np.any(np.isinf(np.asarray(episodes.observed_until))):
-                raise ValueError(
-                    "organic: an organic rate needs a finite observed_until, and these episodes "
-                    "have none. Set it where they are made, or pass organic=False."
-                )
+    until = episodes.observed_until
+    if organic and not _checks.is_traced(until) and np.any(np.isinf(np.asarray(until))):
+        raise ValueError(
+            "organic: an organic rate needs a finite observed_until, and these episodes have "
+            "none. Set it where they are made, or pass organic=False."
+        )
     found = maximise(blocks, start, organic, mesh)
     if not _checks.is_traced(found) and not np.isfinite(found.log_likelihood):
         raise ValueError(
@@ -66,7 +64,7 @@ def fit(episodes: Episodes, delay: str | Delay = "exponential", organic: bool = 
 def _profile_limit(
     blocks: Block, start: Delay, organic: bool, mesh: Mesh | None, found: Maximum
 ) -> tuple[Delay, Maximum]:
-    """Search for the end of the support, in which the likelihood is not smooth, by golden section."""
+    """Golden-section search for the end of the support, where the likelihood is not smooth."""
     tried = [(float(found.log_likelihood), start, found)]
 
     def likelihood(log_limit: float) -> float:
@@ -95,7 +93,7 @@ def _profile_limit(
     return max(tried, key=lambda t: t[0])[1:]
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@tuned_jit(3)
 def _finish(
     blocks: Block, start: Delay, found: Maximum, mesh: Mesh | None
 ) -> tuple[Estimate, Array]:
@@ -152,11 +150,14 @@ def _warn(estimate: Estimate, misplaced: float, conversions: float) -> None:
             stacklevel=3,
         )
     assert estimate.delay_p_value is not None
-    if estimate.delay_p_value < _LEVEL and misplaced > _MISPLACED:
+    # Within a histogram's bin the true density slopes, which hardly moves beta.
+    binned = isinstance(estimate.delay, Histogram)
+    if estimate.delay_p_value < _LEVEL and misplaced > _MISPLACED * (5 if binned else 1):
+        remedy = "finer bins" if binned else 'delay="histogram"'
         warnings.warn(
             f"The {type(estimate.delay).__name__} delay does not fit these conversions "
             f"(p = {float(estimate.delay_p_value):.1g}, {misplaced:.0%} at the wrong lags), so "
-            'beta may be biased. Try delay="histogram", or organic=True.',
+            f"beta may be biased. Try {remedy}, or organic=True.",
             FitWarning,
             stacklevel=3,
         )

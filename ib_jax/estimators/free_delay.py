@@ -50,8 +50,8 @@ class FreeDelay:
             errors[name] *= getattr(delay, name)
         return unchecked(jax.tree.map(jnp.zeros_like, delay), **errors)
 
-    def prior(self) -> Array:
-        """The precision of a weak normal prior, worth about one conversion.
+    def prior(self, spread: float = 3.0) -> Array:
+        """The precision of a weak normal prior, with standard deviation `spread` about the start.
 
         It keeps a parameter finite where the data are silent, and lets a round without
         conversions borrow the other rounds' delay.
@@ -59,9 +59,9 @@ class FreeDelay:
         blocks = [np.zeros((0, 0))]
         for name, size in self.sizes.items():
             if name in self.start.vectors:
-                blocks.append(np.eye(size) / 9)
+                blocks.append(np.eye(size) / spread**2)
             else:
-                blocks.append(np.eye(size) - 1 / size + 1 / (9 * size**2))
+                blocks.append(np.eye(size) - 1 / size + 1 / (spread * size) ** 2)
         return block_diag(*(jnp.asarray(block, _checks.float_type()) for block in blocks))
 
 

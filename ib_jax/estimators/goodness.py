@@ -34,7 +34,7 @@ def delay_test(blocks: Block, mesh: Mesh | None, parameters: Parameters) -> tupl
 
 def _block_sums(block: Block, parameters: Parameters, edges: Array) -> tuple[Array, Array, Array]:
     wins = Impressions.of(block, parameters.beta)
-    seen = exposure(block, parameters.delay)
+    seen = exposure(block, wins, parameters.delay)
     below = [(wins.beta * jnp.minimum(seen, float(cut))).sum() for cut in _CUTS]
 
     def add_page(sums: tuple[Array, Array], owner: Array, time: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ib_jax._blocks import Block, sum_blocks
 from ib_jax._checks import float_type
-from ib_jax._numerics import add_at, take
+from ib_jax._numerics import add_at, sum_pair, take
 from ib_jax.estimators.contrasts import Contrasts, locate, watched
 
 
@@ -24,34 +24,53 @@ def split(group: Array, won: Array, present: Array) -> tuple[Array, Array]:
         jnp.zeros(2 * len(group) + 2, jnp.int32), 2 * group + won, present.astype(jnp.int32)
     )
     losers, winners = take(counts, 2 * group), take(counts, 2 * group + 1)
-    others = jnp.where(present, jnp.where(won, losers, -winners), 0).astype(float_type())
-    return jnp.where(won & present, group + losers, group), others / jnp.maximum(
-        losers + winners, 1
-    )
+    residual = jnp.where(present, _residual(losers, winners, won), 0)
+    return jnp.where(won & present, group + losers, group), residual
+
+
+def _residual(losers: Array, winners: Array, won: Array) -> Array:
+    return jnp.where(won, losers, -winners).astype(float_type()) / jnp.maximum(losers + winners, 1)
 
 
 def history_contrasts(blocks: Block) -> Contrasts:
     num_blocks, horizon, width = blocks.won.shape
     real = jnp.arange(width, dtype=jnp.int32)[None] < blocks.size[:, None]
     until = blocks.until.reshape(num_blocks, -1)
+    # While there are fewer histories than episodes, one count of them serves many rounds at once.
+    early = min(horizon, real.size.bit_length() - 1) if until.shape[1] == 1 else 0
+    code = jnp.zeros(real.shape, jnp.int32)
+    for h in range(early):
+        code = 2 * code + blocks.won[:, h]
+    level = add_at(jnp.zeros(2**early, jnp.int32), code.ravel(), real.ravel().astype(jnp.int32))
+    group = take(jnp.cumsum(level, dtype=jnp.int32) - level, code.ravel())
+    tree = []
+    for _ in range(early):
+        pairs = level.reshape(-1, 2)
+        tree.append(_residual(pairs[:, :1], pairs[:, 1:], jnp.array([[False, True]])).ravel())
+        level = pairs[:, 0] + pairs[:, 1]
+    heap = jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]])
 
     def one_round(group: Array, h: Array) -> tuple[Array, Array]:
-        present = real & (h + 2 <= until)
-        return split(group, blocks.won[:, h].reshape(-1), present.reshape(-1))
+        return split(group, blocks.won[:, h].ravel(), (real & (h + 2 <= until)).ravel())
 
-    start = jnp.zeros(num_blocks * width, jnp.int32)
-    residuals = lax.scan(one_round, start, jnp.arange(horizon, dtype=jnp.int32))[1]
-    indexed = blocks, jnp.arange(num_blocks, dtype=jnp.int32)
+    late = lax.scan(one_round, group, jnp.arange(early, horizon, dtype=jnp.int32))[1]
+
+    def term(item: tuple[Block, Array, Array], heap: Array, late: Array) -> Contrasts:
+        block, code, index = item
+        depth = jnp.arange(1, early + 1, dtype=jnp.int32)[:, None]
+        first = take(heap, (1 << depth) + (code[None] >> (early - depth)))
+        rest = lax.dynamic_slice_in_dim(late, index * width, width, axis=1)
+        return _block_contrasts(block, jnp.where(watched(block), jnp.concatenate([first, rest]), 0))
+
     return sum_blocks(
-        None, _block_contrasts, indexed, residuals.reshape(horizon, num_blocks, width)
+        None, term, (blocks, code, jnp.arange(num_blocks, dtype=jnp.int32)), heap, late
     )
 
 
-def _block_contrasts(indexed: tuple[Block, Array], residuals: Array) -> Contrasts:
-    block, index = indexed
+def _block_contrasts(block: Block, residual: Array) -> Contrasts:
     horizon = len(block.won)
-    cell, residual = block.cells().reshape(-1), residuals[:, index].reshape(-1)
-    won = (block.won & watched(block)).reshape(-1).astype(residual.dtype)
+    cell, residual = block.cells().ravel(), residual.ravel()
+    won = (block.won & watched(block)).ravel().astype(residual.dtype)
     zero = jnp.zeros(horizon**2, residual.dtype)
 
     def add_page(sums: tuple[Array, Array], owner: Array, time: Array) -> tuple[Array, Array]:
@@ -62,8 +81,7 @@ def _block_contrasts(indexed: tuple[Block, Array], residuals: Array) -> Contrast
         return add_at(sums[0], index, r), add_at(sums[1], index, r * r)
 
     sums, variances = block.fold_pages(add_page, (jnp.tile(zero, 2),) * 2)
-    tables = add_at(zero, cell, won), add_at(zero, cell, won * residual)
-    tables += (*sums.reshape(2, -1), *variances.reshape(2, -1), zero)
-    return Contrasts(
-        *(table.reshape(horizon, horizon) for table in tables), block.dropped.astype(zero.dtype)
-    )
+    wins, weight = sum_pair(cell, won, won * residual, horizon**2)
+    tables = wins, weight, *sums.reshape(2, -1), *variances.reshape(2, -1), zero
+    fields = [table.reshape(horizon, horizon) for table in tables]
+    return Contrasts(*[*fields, block.dropped.astype(zero.dtype)])

@@ -3,7 +3,7 @@
 Let r be an auction's "not held out", less its cell's mean. It is independent of the user's type
 and past, so for each cell p and each bin m of time from that round on,
 
-    sum r * conversions[m] = sum over cells q, from that round on, of (sum r * won[q]) beta[q] seen[q, m]
+    sum r * conversions[m] = sum over later cells q, and p, of (sum r * won[q]) beta[q] seen[q, m]
 
 up to noise with mean 0, where `seen` is the share of q's conversions that fall in the bin. The
 right side includes later wins, since a hold-out changes the later gaps. Given the delay, each cell
@@ -11,7 +11,6 @@ contributes one weighted sum of these equations, and the system is triangular in
 minimises what is left of each round's equations.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from jax.sharding import Mesh
 
 from ib_jax import _checks
 from ib_jax._blocks import Block
+from ib_jax._compile import tuned_jit
 from ib_jax._numerics import dot, ratio, take
 from ib_jax.delays import Delay, seen_by
 from ib_jax.episodes import Episodes, check_episodes
@@ -38,6 +38,9 @@ from ib_jax.estimators.holdout_sums import (
 )
 from ib_jax.estimators.information import dense_cells, invert
 from ib_jax.estimators.minimise import Search, descend
+
+# With no effect the delay is undetermined, and a looser prior would let it chase the noise.
+_SPREAD = 1.0
 
 
 def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estimate:
@@ -66,7 +69,7 @@ def _check_randomised(design: Design) -> None:
     z, correlation = design.persistence()
     if abs(z) > 5 and abs(correlation) > 0.02:
         raise ValueError(
-            f"held_out: a user's hold-outs in successive rounds are correlated ({correlation:.2f}), "
+            f"held_out: a user's successive hold-outs are correlated ({correlation:.2f}), "
             "as when whole users are held out. fit_holdout needs each auction held out "
             "independently; use ib.fit."
         )
@@ -119,7 +122,7 @@ class _Equations:
 
 
 def _fit_delay(equations: _Equations) -> tuple[Array, Array]:
-    prior = equations.free.prior()
+    prior = equations.free.prior(_SPREAD)
 
     def objective(offsets: Array) -> Array:
         return ((equations.residual(offsets) ** 2).sum() + dot(offsets, dot(prior, offsets))) / 2
@@ -138,7 +141,7 @@ def _fit_delay(equations: _Equations) -> tuple[Array, Array]:
     return search.x, converged & jnp.isfinite(search.value)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@tuned_jit(3)
 def _solve(blocks: Block, design: Design, start: Delay, mesh: Mesh | None) -> Estimate:
     horizon, free = len(design.held), FreeDelay(start)
     cells, row_of = dense_cells(design.wins)
@@ -165,7 +168,7 @@ def _solve(blocks: Block, design: Design, start: Delay, mesh: Mesh | None) -> Es
 
     # The delay's error is `response` times the rounds' noise, and it moves beta by `carried`.
     jacobian = jax.jacfwd(equations.residual)(offsets)
-    delay_covariance, determined = invert(dot(jacobian.T, jacobian) + free.prior())
+    delay_covariance, determined = invert(dot(jacobian.T, jacobian) + free.prior(_SPREAD))
     response = -dot(delay_covariance, jacobian.T).reshape(free.size, horizon, -1)
     direct = (response * ratio(seen, equations.round_se[:, None])[None]).sum(axis=2)
     link = dot(

@@ -1,6 +1,5 @@
 """The three passes over the episodes that `fit_holdout` needs."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ib_jax._blocks import Block, sum_blocks
+from ib_jax._compile import tuned_jit
 from ib_jax._numerics import add_at, count_below, dot, ratio, take
 from ib_jax._record import Record
 from ib_jax.estimators.information import accumulate
@@ -106,7 +106,7 @@ def _instrument(block: Block, design: Design, cell: Array) -> Array:
     return jnp.where(block.contested.T, rate - _held(block).T, 0)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@tuned_jit(1)
 def design_sums(blocks: Block, mesh: Mesh | None) -> Design:
     def term(block: Block) -> Design:
         dtype, wins = block.time.dtype, _wins_of(block)
@@ -118,7 +118,9 @@ def design_sums(blocks: Block, mesh: Mesh | None) -> Design:
         )
         pairs = [(a[:-1] * b[1:]).sum(axis=1) for b in (contested, held) for a in (contested, held)]
         return Design(
-            *(wins.by_cell(x.T) for x in (contested, held, won)),
+            auctions=wins.by_cell(contested.T),
+            held=wins.by_cell(held.T),
+            wins=wins.by_cell(won.T),
             successive=jnp.stack(pairs),
             timed_wins=timed.sum(axis=1),
             time_sums=(timed * offset[..., None]).sum(axis=1),
@@ -136,7 +138,7 @@ def moment_sums(
     horizon = len(design.held)
 
     def add_block(tables: Any, block: Block, design: Design, row_of: Array) -> Any:
-        cell, counts = _wins_of(block).cell, _counts(block)
+        cell, counts = block.cells().T, _counts(block)
         r, row = _instrument(block, design, cell).T, take(row_of, cell).T
 
         def add_round(h: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -16,7 +16,14 @@ from ib_jax._blocks import Block, fold_blocks
 from ib_jax._numerics import add_at, dot, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.free_delay import FreeDelay
-from ib_jax.estimators.likelihood import Impressions, Parameters, Rivals, delay_score, rivals
+from ib_jax.estimators.likelihood import (
+    Impressions,
+    Parameters,
+    Rivals,
+    delay_score,
+    delay_slopes,
+    rivals,
+)
 
 # Past this many cells (H > 70), only the busiest get a row of the matrix.
 _MAX_DENSE = 2560
@@ -26,7 +33,12 @@ _RIDGE = 1e-6
 def extra_scores(start: Delay, offsets: Array, page: Rivals) -> Array:
     """[slots, extras], the gradient of each conversion's log intensity."""
     delay, pull_back = jax.vjp(FreeDelay(start).build, offsets)
-    rows = jax.vmap(lambda *row: pull_back(delay_score(delay, *row))[0])(page.lag, page.share)
+    slopes = {name: x * page.inverse[:, None] for name, x in delay_slopes(delay, page).items()}
+
+    def row(lag: Array, share: Array, slopes: dict[str, Array]) -> Array:
+        return pull_back(delay_score(delay, lag, share, slopes))[0]
+
+    rows = jax.vmap(row)(page.lag, page.share, slopes)
     return jnp.concatenate([rows, page.organic_pull[:, None]], axis=1)
 
 

@@ -4,7 +4,6 @@ The search runs over sqrt(beta), sqrt(organic rate) and the delay's offsets. The
 intensity non-negative without constraints, and make the Poisson information nearly constant.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ib_jax._blocks import Block, sum_blocks
+from ib_jax._compile import tuned_jit
 from ib_jax._numerics import dot, ratio
 from ib_jax._record import Record
 from ib_jax.delays import Delay
@@ -47,11 +47,11 @@ def _block_totals(block: Block, start: Delay) -> tuple[Array, ...]:
     dtype = block.time.dtype
     wins = Impressions.of(block, jnp.zeros((len(block.won),) * 2, dtype))
     conversions = (block.time < jnp.inf).sum().astype(dtype)
-    seen = wins.by_cell(exposure(block, start))
+    seen = wins.by_cell(exposure(block, wins, start))
     return wins.by_cell(block.won.T.astype(dtype)), seen, organic_exposure(block), conversions
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@tuned_jit(3)
 def maximise(blocks: Block, start: Delay, organic: Array, mesh: Mesh | None) -> Maximum:
     free = FreeDelay(start)
     prior = free.prior()

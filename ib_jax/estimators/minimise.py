@@ -69,7 +69,8 @@ def descend(
             moved = Search(search.x + step, value, gradient, *memory)
             return moved, propose(moved)
 
-        return spent + 1, *lax.cond(accept, move, lambda: (search, step * 0.3))
+        after, next_step = lax.cond(accept, move, lambda: (search, step * 0.3))
+        return spent + 1, after, next_step
 
     def unfinished(carry: tuple[Array, Search, Array]) -> Array:
         spent, search, step = carry

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from ib_jax import _checks
 from ib_jax._blocks import Block, on_gathered
+from ib_jax._compile import tuned_jit
 from ib_jax._numerics import ratio
 from ib_jax.delays import Delay, Exponential
 from ib_jax.episodes import Episodes, check_episodes
@@ -35,14 +36,18 @@ def pamm(
     """
     check_episodes(episodes)
     _checks.choice("match", match, ("history", "state"))
-    if episodes._blocks.auction_time is not None:
-        raise ValueError(
-            "episodes: pamm needs round h at time h, and these have their own auction times. "
-            "Use ib.fit."
-        )
+    check_on_the_round(episodes)
     shape = check_shape(delay, episodes.horizon)
     contrasts = _contrasts(episodes._blocks, match, episodes._mesh)
     return solve(contrasts, float(episodes.num_episodes), shape, bool(pool_rate))
+
+
+def check_on_the_round(episodes: Episodes) -> None:
+    if episodes._blocks.auction_time is not None:
+        raise ValueError(
+            "episodes: PAMM needs round h at time h, and these have their own auction times. "
+            "Use ib.fit or LikelihoodUcb."
+        )
 
 
 def check_shape(delay: Delay | None, horizon: int) -> Delay:
@@ -53,7 +58,7 @@ def check_shape(delay: Delay | None, horizon: int) -> Delay:
     return delay
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@tuned_jit(1, 2)
 def _contrasts(blocks: Block, match: str, mesh: Mesh | None) -> Contrasts:
     if match == "state":
         return state_contrasts(blocks, mesh)
@@ -80,13 +85,23 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
 
     target = 1 / (1 + rho)
 
-    def halve(i: Array, x: Array) -> Array:
-        step = 8 * 0.5 ** i.astype(x.dtype)
-        return jnp.where(first_share(x) > lax.stop_gradient(target), x + step, x - step)
+    def crosses(a: Array, b: Array) -> Array:
+        above = jax.vmap(first_share)(jnp.stack([a, b])) > lax.stop_gradient(target)[None]
+        return above[0] != above[1]
 
-    x = lax.fori_loop(jnp.int32(0), jnp.int32(40), halve, jnp.zeros_like(rho))
+    def approach(i: Array, low: Array) -> Array:
+        # Some shapes have several solutions. Walking inwards keeps the one nearest the given scale.
+        left = jnp.where(i % 2 == 0, 64 - i // 2, i // 2 - 65).astype(low.dtype) / 8 + 0 * low
+        return jnp.where(crosses(left, left + 1 / 8), left, low)
+
+    def halve(i: Array, low: Array) -> Array:
+        middle = low + 0.5 ** (i + 4).astype(low.dtype)
+        return jnp.where(crosses(low, middle), low, middle)
+
+    x = lax.fori_loop(jnp.int32(0), jnp.int32(130), approach, jnp.zeros_like(rho))
+    x = lax.stop_gradient(lax.fori_loop(jnp.int32(0), jnp.int32(30), halve, x))
     share, slope = jax.jvp(first_share, (x,), (jnp.ones_like(x),))
-    solved = (jnp.abs(share - target) < 1e-4) & (slope < -1e-5)
+    solved = (jnp.abs(share - target) < 1e-4) & (jnp.abs(slope) > 1e-5)
     # Equal to x, with the derivative that the implicit function theorem gives it.
     x = x + (target - lax.stop_gradient(target)) / slope
     # With nothing in the second half, the scale is unknown but the whole effect was seen.

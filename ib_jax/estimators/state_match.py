@@ -26,8 +26,7 @@ class StateSums(Record):
 
 
 def state_contrasts(blocks: Block, mesh: Mesh | None) -> Contrasts:
-    ranges = None if blocks.bid is None else _bid_ranges(blocks, mesh)
-    return to_contrasts(sum_blocks(mesh, state_sums, blocks, ranges))
+    return to_contrasts(sum_blocks(mesh, state_sums, blocks, bid_ranges(blocks, mesh)))
 
 
 def state_sums(block: Block, ranges: Array | None = None) -> StateSums:
@@ -50,18 +49,17 @@ def state_sums(block: Block, ranges: Array | None = None) -> StateSums:
         same = take(counts, half * block.won.size + position)
         other = take(counts, (1 - half) * block.won.size + position)
         index = half * size + take(stratum, position)
-        return tuple(
-            add_at(total, index, one * term)
-            for total, term in zip(sums, (1, same - 1, other), strict=True)
+        return (
+            add_at(sums[0], index, one),
+            add_at(sums[1], index, one * (same - 1)),
+            add_at(sums[2], index, one * other),
         )
 
     ones, pairs, cross = block.fold_pages(add_page, (jnp.zeros(2 * size, dtype),) * 3)
     episodes = add_at(jnp.zeros(size, dtype), stratum, counted.astype(dtype))
     tables = episodes, *ones.reshape(2, -1), *pairs.reshape(2, -1), cross[:size]
-    return StateSums(
-        *(table.reshape(horizon, horizon, classes, 2) for table in tables),
-        block.dropped.astype(dtype),
-    )
+    fields = [table.reshape(horizon, horizon, classes, 2) for table in tables]
+    return StateSums(*[*fields, block.dropped.astype(dtype)])
 
 
 def to_contrasts(sums: StateSums) -> Contrasts:
@@ -93,8 +91,10 @@ def to_contrasts(sums: StateSums) -> Contrasts:
     )
 
 
-def _bid_ranges(blocks: Block, mesh: Mesh | None) -> Array:
+def bid_ranges(blocks: Block, mesh: Mesh | None) -> Array | None:
     """[2, H * H]: minus the least log of a positive bid in each cell, and the greatest."""
+    if blocks.bid is None:
+        return None
 
     def widen(ranges: Array, block: Block) -> Array:
         assert block.bid is not None

@@ -37,9 +37,13 @@ def load_episodes(path: str | os.PathLike[str]) -> Episodes:
     """Read what `save_episodes` wrote."""
     arrays = _read(path, "episodes")
     try:
-        required = [arrays[name] for name in ("won", "episode", "time", "observed_until")]
+        won, episode, time, until = (
+            arrays[name] for name in ("won", "episode", "time", "observed_until")
+        )
         rounds = {name: arrays.get(name) for name in _ROUNDS}
-        blocks = pack(*required, rounds, arrays.get("source"), arrays.get("utility"))  # type: ignore[call-arg]
+        blocks = pack(
+            won, episode, time, until, rounds, arrays.get("source"), arrays.get("utility")
+        )
         policy = arrays.get("policy")
         if policy is not None:
             policy = _checks.table("policy", policy, blocks.won.shape[1], at_least=0)
@@ -97,7 +101,7 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _like(template: Any, array: np.ndarray) -> Any:
+def _like(template: Any, array: Any) -> Any:
     if _is_key(template):
         return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
     if isinstance(template, jax.Array):
@@ -112,7 +116,7 @@ def _write(path: str | os.PathLike[str], kind: str, arrays: dict[str, Any]) -> N
         np.savez(file, kind=f"ib-jax {kind}", format=_FORMAT, **arrays)
 
 
-def _read(path: str | os.PathLike[str], kind: str) -> dict[str, np.ndarray]:
+def _read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

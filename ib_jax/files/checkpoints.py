@@ -42,7 +42,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Study
         raise ValueError(f"{damaged}. {remedy}")
     if document.get("format") != _FORMAT:
         raise ValueError(
-            f"{path}: this checkpoint has format {document.get('format')!r}, and this release reads "
+            f"{path}: has format {document.get('format')!r}, and this release reads "
             f"format {_FORMAT}. A higher number needs a newer ib-jax."
         )
     content = document.get("content")

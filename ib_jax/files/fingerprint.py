@@ -31,7 +31,7 @@ def _describe(value: Any, depth: int = 0) -> Any:
             data = array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes()
             return [array.shape, hashlib.sha256(data).hexdigest()]
     name = getattr(value, "__qualname__", type(value).__name__)
-    if depth > 8 or callable(value) and hasattr(value, "__qualname__"):
+    if depth > 8 or (callable(value) and hasattr(value, "__qualname__")):
         return name
     if isinstance(value, list | tuple):
         return [_describe(entry, depth + 1) for entry in value]

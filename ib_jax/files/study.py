@@ -50,7 +50,7 @@ def study(
     ends, vmap_size = checkpoints(num_episodes), _checks.count("vmap_size", vmap_size)
     num_episodes, seeds = int(ends[-1]), _check_seeds(seeds)
     made = _make_learners(models, learners, num_episodes, mesh)
-    settings = {
+    settings: dict[str, Any] = {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "num_episodes": num_episodes,
         "seeds": seeds,
@@ -62,13 +62,13 @@ def study(
         },
     }
     optimum = {name: float(plan(model).value) for name, model in models.items()}
-    result = _resume(checkpoint, settings) or StudyResult(ends, {}, optimum, settings["key"], [])  # type: ignore[arg-type]
+    result = _resume(checkpoint, settings) or StudyResult(ends, {}, optimum, settings["key"], [])
     processes = {0} if mesh is None else {device.process_index for device in mesh.devices.flat}
     if len(processes) > 1:
         _check_agreement(fingerprint([settings, sorted(result.regret)]))
     writes = mesh is None or jax.process_index() == min(processes)
 
-    runs = [(*pair, seed) for pair in made for seed in seeds]
+    runs = [(model, name, seed) for model, name in made for seed in seeds]
     report = progress or (lambda done, total: None)
     report(len(result.regret), len(runs))
     for (model, name), learner in made.items():
@@ -123,8 +123,8 @@ def _resume(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> St
     differing = [name for name in settings if stored.get(name) != settings[name]]
     if differing:
         raise ValueError(
-            f"{path}: this checkpoint is from a study with other settings ({', '.join(differing)}). "
-            "It is untouched; restore those settings, or give another path."
+            f"{path}: is the checkpoint of a study with other settings "
+            f"({', '.join(differing)}). It is untouched; restore them, or give another path."
         )
     return result
 

@@ -105,9 +105,11 @@ class PammUcb(BlockLearner):
             f"num_episodes: PammUcb keeps every episode, and keeping {self.num_episodes:,}",
             "Use LikelihoodUcb, whose state has a fixed size.",
         )
-        zeros = (jnp.zeros(shape, jnp.int32) for shape in ((), (), *[(horizon, horizon)] * 2))
+        # Separate arrays, because a run donates each to the next step.
+        seen, dropped = (jnp.zeros((), jnp.int32) for _ in range(2))
+        wins, attempts = (jnp.zeros((horizon, horizon), jnp.int32) for _ in range(2))
         rounds = jnp.zeros((horizon, self.num_episodes + MAX_WIDTH), jnp.uint32)
-        return PammUcbState(*zeros, SeenPrices.empty(horizon), rounds)
+        return PammUcbState(seen, dropped, wins, attempts, SeenPrices.empty(horizon), rounds)
 
     def _room_for(self, state: PammUcbState, more: int) -> PammUcbState:
         room = state.rounds.shape[1] - MAX_WIDTH

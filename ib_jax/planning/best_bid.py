@@ -2,34 +2,97 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ib_jax._numerics import count_below, take
 from ib_jax._part import per_round
-from ib_jax.auctions import chance_and_cost
+from ib_jax._record import Record
+from ib_jax.auctions import FirstPrice, chance_and_cost
 from ib_jax.model import Model
 
+_HALVINGS = 18
 _ZOOM_POINTS, _ZOOMS = 8, 5
 
 
-def best_bid(model: Model, worth: Array, h: Any, grid: Array | None) -> tuple[Array, Array]:
-    """The best bids and their gains. `grid` is sorted; sitting out is always allowed."""
-    max_bid = per_round(model.max_bid, h)
-    if model.auction.truthful and grid is None:
-        bid = jnp.clip(worth, 0, max_bid)
-        gain = _gain(model, worth, bid, h)
-        # A truthful bid never loses money, so keep it even where it cannot win today.
-        return jnp.where(bid >= per_round(model.auction.reserve, h), bid, 0), gain
-    if grid is None:
+class Grid(Record):
+    """Sorted bids to choose from."""
+
+    bids: Array
+    even: Array  # Whether they are evenly spaced, so that a bid's place needs no search.
+
+    @classmethod
+    def of(cls, bids: Array) -> "Grid":
+        error = jnp.abs(bids - jnp.linspace(bids[0], bids[-1], len(bids), dtype=bids.dtype)).max()
+        return cls(bids, (error <= 4 * jnp.finfo(bids.dtype).eps * bids[-1]) & (bids[-1] > bids[0]))
+
+    def below(self, bid: Array) -> Array:
+        """The index of the last bid below `bid`, give or take a tie within rounding."""
+        last = len(self.bids) - 1
+
+        def divide() -> Array:
+            place = (bid - self.bids[0]) * (last / (self.bids[-1] - self.bids[0]))
+            return jnp.clip(place, 0, last).astype(jnp.int32)
+
+        return lax.cond(self.even, divide, lambda: count_below(self.bids[1:], bid))
+
+
+def best_bid(model: Model, worth: Array, h: Any, grid: Grid | None) -> tuple[Array, Array]:
+    """The best bids and their gains. Sitting out is always allowed."""
+    max_bid, reserve = per_round(model.max_bid, h), per_round(model.auction.reserve, h)
+    peak = _peak(model, worth, h)
+    if peak is None and grid is None:
         bid, gain = _search_all_bids(model, worth, h)
-    elif model.auction.truthful:
-        bid, gain = _best_neighbour(model, worth, h, grid)
-    else:
-        bid = take(grid, _best_line(model, worth, h, grid))
+    elif peak is None:
+        assert grid is not None
+        bid = take(grid.bids, _best_line(model, worth, h, grid.bids))
         gain = _gain(model, worth, bid, h)
+    elif grid is not None:
+        bid, gain = _best_neighbour(model, worth, h, grid, peak)
+    else:
+        bid, gain = peak, _gain(model, worth, peak, h)
+        if model.auction.truthful:
+            # A truthful bid never loses money, so keep it even where it cannot win today.
+            return jnp.where(bid >= reserve, bid, 0), gain
     pays = (gain > 0) & (bid <= max_bid)
     return jnp.where(pays, bid, 0), jnp.where(pays, gain, 0)
+
+
+def _peak(model: Model, worth: Array, h: Any) -> Array | None:
+    """The best of all bids, when the gain is known to rise up to it and fall after it."""
+    max_bid = per_round(model.max_bid, h)
+    if model.auction.truthful:
+        return jnp.clip(worth, 0, max_bid)
+    if not (type(model.auction) is FirstPrice and model.market.log_concave):
+        return None
+    market, w = lax.stop_gradient((model.market, worth))
+
+    def rising(bid: Array) -> Array:
+        """F(b) (w - b) is log-concave, so its slope changes sign once."""
+        chance, density = jax.jvp(lambda b: market.cdf(b, h), (bid,), (jnp.ones_like(bid),))
+        return density * (w - bid) >= chance
+
+    least = _least_bid(model, h)
+    certain = model.market.quantile(jnp.full((), 1 - 2.0**-24, w.dtype), h)
+    most = jnp.where(certain < least, least, jnp.where(certain < max_bid, certain, max_bid))
+    low, span = lax.stop_gradient((least, jnp.clip(w, least, most) - least))
+
+    def halve(i: Array, share: Array) -> Array:
+        step = jnp.exp2(-1.0 - i).astype(w.dtype)
+        return share + jnp.where(rising(low + (share + step) * span), step, 0)
+
+    share = lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(w))
+    # Inside the range the gain is flat in the bid, so only a bid at an end needs a gradient.
+    inside = low + (share + 2.0 ** (-1 - _HALVINGS)) * span
+    at_top = (share > 1 - 1.5 * 2.0**-_HALVINGS) & (w > most)
+    return jnp.where(at_top, most, jnp.where(share == 0, least, inside))
+
+
+def _least_bid(model: Model, h: Any) -> Array:
+    """The least bid that takes part: a bid of 0 would sit out."""
+    max_bid = per_round(model.max_bid, h)
+    return jnp.minimum(jnp.maximum(per_round(model.auction.reserve, h), 1e-12 * max_bid), max_bid)
 
 
 def _gain(model: Model, worth: Array, bid: Array, h: Any) -> Array:
@@ -37,11 +100,12 @@ def _gain(model: Model, worth: Array, bid: Array, h: Any) -> Array:
     return chance * worth - cost
 
 
-def _best_neighbour(model: Model, worth: Array, h: Any, grid: Array) -> tuple[Array, Array]:
-    """The gain rises up to a bid of w and falls after it, so only w's two neighbours compete."""
-    allowed = jnp.sum(grid <= per_round(model.max_bid, h), dtype=jnp.int32)
-    above = jnp.minimum(count_below(grid, worth), jnp.maximum(allowed - 1, 0))
-    low, high = take(grid, jnp.maximum(above - 1, 0)), take(grid, above)
+def _best_neighbour(
+    model: Model, worth: Array, h: Any, grid: Grid, peak: Array
+) -> tuple[Array, Array]:
+    last = jnp.sum(grid.bids[1:] <= per_round(model.max_bid, h), dtype=jnp.int32)
+    below = grid.below(peak)
+    low, high = (take(grid.bids, jnp.minimum(below + step, last)) for step in (0, 1))
     low_gain, high_gain = _gain(model, worth, low, h), _gain(model, worth, high, h)
     return jnp.where(high_gain > low_gain, high, low), jnp.maximum(low_gain, high_gain)
 
@@ -67,8 +131,7 @@ def _best_line(model: Model, worth: Array, h: Any, grid: Array) -> Array:
 def _search_all_bids(model: Model, worth: Array, h: Any) -> tuple[Array, Array]:
     """The best of the market's landmarks, then ever finer searches between its neighbours."""
     max_bid = per_round(model.max_bid, h)
-    # The least bid that takes part: a bid of 0 would sit out.
-    least = jnp.minimum(jnp.maximum(per_round(model.auction.reserve, h), 1e-12 * max_bid), max_bid)
+    least = _least_bid(model, h)
     grid = jnp.concatenate([least[None], jnp.sort(model.market.landmarks(h)), max_bid[None]])
     grid = jnp.where(grid <= least, least, jnp.where(grid < max_bid, grid, max_bid))
     landmark = take(grid, _best_line(model, worth, h, grid))
@@ -83,7 +146,7 @@ def _search_all_bids(model: Model, worth: Array, h: Any) -> tuple[Array, Array]:
         centre = bracket[0] + best * step
         return jnp.maximum(centre - step, low), jnp.minimum(centre + step, high)
 
-    refined = sum(lax.fori_loop(0, _ZOOMS, zoom, (low, high))) / 2
+    refined = jnp.add(*lax.fori_loop(0, _ZOOMS, zoom, (low, high))) / 2
     # Between landmarks the gain is flat in the bid, so the bid needs no gradient. At a landmark
     # (an atom, the reserve, the highest bid) it does, so the landmark wins a tie within rounding.
     at_landmark, at_refined = _gain(model, worth, landmark, h), _gain(model, worth, refined, h)

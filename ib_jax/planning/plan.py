@@ -1,5 +1,6 @@
 """Backward induction over rounds and gaps."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ from jax import Array, lax
 from ib_jax import _checks
 from ib_jax._part import per_round
 from ib_jax._record import Record
-from ib_jax.model import Model, check_model
-from ib_jax.planning.best_bid import best_bid
+from ib_jax.model import Campaign, Model, check_model
+from ib_jax.planning.best_bid import Grid, best_bid
 
 
 class Plan(Record):
@@ -30,13 +31,13 @@ def plan(model: Model, bids: Any = None) -> Plan:
     return _plan(model, None if bids is None else check_grid(model, bids))
 
 
-def check_grid(model: Model, bids: Any) -> Array:
+def check_grid(model: Model | Campaign, bids: Any) -> Array:
     """`bids`, checked and sorted."""
     grid = _checks.finite("bids", bids, at_least=0)
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"bids: got shape {grid.shape}, expected a flat list of at least one bid.")
     if _checks.is_traced(grid):
-        return jnp.sort(grid)
+        return lax.cond(jnp.all(grid[1:] >= grid[:-1]), lambda bids: bids, jnp.sort, grid)
     if not _checks.is_traced(model.max_bid):
         highest = np.max(np.asarray(model.max_bid))
         _checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
@@ -44,17 +45,25 @@ def check_grid(model: Model, bids: Any) -> Array:
 
 
 @jax.jit
-def _plan(model: Model, grid: Array | None) -> Plan:
+def _plan(model: Model, bids: Array | None) -> Plan:
+    grid = None if bids is None else Grid.of(bids)
+
     def choose(value_next: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         h, beta = inputs
-        # A win resets the gap and a loss lengthens it. The last column wraps round, but the only
-        # round that reaches it is the last, after which every value is 0.
-        after_loss = jnp.roll(value_next, -1)
+        # A win resets the gap and a loss lengthens it.
+        after_loss = value_next[1:]
         worth = per_round(model.value, h) * beta + value_next[0] - after_loss
         bid, gain = best_bid(model, worth, h, grid)
-        return after_loss + per_round(model.auction_rate, h) * gain, bid
+        return jnp.pad(after_loss + per_round(model.auction_rate, h) * gain, (0, 1)), bid
 
-    beta = jnp.tril(model.beta)
-    rounds = jnp.arange(model.horizon, dtype=jnp.int32)
-    value, policy = lax.scan(choose, jnp.zeros_like(beta[0]), (rounds, beta), reverse=True)
-    return Plan(jnp.tril(policy), value[0])
+    # Round h has only h gaps, so earlier stretches of rounds work on narrower rows. Each stretch
+    # is compiled anew, which pays only for a long horizon and a grid.
+    horizon, beta = model.horizon, jnp.tril(model.beta)
+    stretches = 1 if grid is None else min(horizon // 16 + 1, 4)
+    ends = [horizon * k // stretches for k in range(stretches, -1, -1)]
+    value, rows = jnp.zeros(horizon + 1, beta.dtype), []
+    for end, start in itertools.pairwise(ends):
+        inputs = jnp.arange(start, end, dtype=jnp.int32), beta[start:end, :end]
+        value, policy = lax.scan(choose, value[: end + 1], inputs, reverse=True)
+        rows.append(jnp.pad(policy, ((0, 0), (0, horizon - end))))
+    return Plan(jnp.tril(jnp.concatenate(rows[::-1])), value[0])

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from ib_jax import _checks
 from ib_jax._blocks import Block, across, block_width
+from ib_jax._compile import tuned_jit
 from ib_jax._memory import check_fits
 from ib_jax._numerics import power_of_two
 from ib_jax._random import Words
@@ -156,7 +157,7 @@ def block_at(
     return simulate_block(job, policy, words, index, size.astype(jnp.int32))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@tuned_jit(5, 6)
 def simulate_blocks(
     job: Job,
     policy: Array,

@@ -6,6 +6,7 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -13,10 +14,8 @@ from jax.sharding import Mesh
 from ib_jax._blocks import MAX_WIDTH, on_devices
 from ib_jax._compile import tuned_jit
 from ib_jax.episodes import check_dropped
-from ib_jax.learners.base import BlockLearner
 from ib_jax.model import Model
 from ib_jax.planning.plan import plan
-from ib_jax.simulation.kernel import Job
 from ib_jax.studies.learn import (
     MAX_EPISODES,
     check_run,
@@ -62,7 +61,7 @@ def replicate(
 @tuned_jit(2)
 def _run(seeds: Array, shared: Any, mesh: Mesh | None) -> tuple[Array, Array]:
     def local(seeds: Array, shared: Any) -> tuple[Array, Array]:
-        run = functools.partial(_one_seed, *shared)
+        run = functools.partial(_one_seed, shared)
         if len(seeds) == 1:  # vmap would turn every branch into a select, and run both sides.
             return jax.tree.map(lambda leaf: leaf[None], run(seeds[0]))
         return jax.vmap(run)(seeds)
@@ -71,15 +70,8 @@ def _run(seeds: Array, shared: Any, mesh: Mesh | None) -> tuple[Array, Array]:
     return regret.reshape(len(seeds), -1), dropped
 
 
-def _one_seed(
-    learner: BlockLearner,
-    state: Any,
-    job: Job,
-    optimum: Array,
-    key: chex.PRNGKey,
-    spans: Array,
-    seed: Array,
-) -> tuple[Array, Array]:
+def _one_seed(shared: Any, seed: Array) -> tuple[Array, Array]:
+    learner, state, job, optimum, key, spans = shared
     key = jax.random.fold_in(key, seed)
-    state, regret, _ = run_spans(learner, state, job, optimum, key, spans, np.int32(MAX_EPISODES))
+    state, regret, _ = run_spans(learner, state, job, optimum, key, spans, jnp.int32(MAX_EPISODES))
     return regret, state.dropped

@@ -77,8 +77,9 @@ class Summary:
             return NotImplemented
         if self.wins.shape != other.wins.shape:
             raise ValueError(f"summaries: horizons {len(self.wins)} and {len(other.wins)} differ.")
-        (mine, form), (theirs, other_form) = map(jax.tree.flatten, (self._at, other._at))
-        if form != other_form or not all(map(np.array_equal, mine, theirs)):
+        mine, theirs = jax.tree.leaves(self._at), jax.tree.leaves(other._at)
+        families = {type(at and at.delay) for at in (self._at, other._at)}
+        if len(families) > 1 or not all(map(np.array_equal, mine, theirs)):
             raise ValueError(
                 "summaries: their likelihood_at differ, so their likelihoods do not add."
             )
