@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ib_jax._numerics import power_of_two
 from ib_jax._record import Record
@@ -137,6 +137,13 @@ def on_devices(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shar
     def gathered(*arguments: Any) -> Any:
         return lax.all_gather(function(*arguments), mesh.axis_names)
 
+    explicit = tuple(
+        name
+        for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True)
+        if kind == AxisType.Explicit
+    )
+    if explicit:  # There, shard_map does not split an array that is still whole.
+        tree = jax.sharding.reshard(tree, NamedSharding(mesh, PartitionSpec(explicit)))
     return across(mesh, gathered, (True, *[False] * len(shared)), False)(tree, *shared)
 
 

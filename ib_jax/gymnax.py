@@ -51,7 +51,14 @@ class BiddingEnv(_base.Environment):
         """As in gymnax's continuous environments, an action is clipped to the action space."""
         bid = jnp.clip(jnp.reshape(action, ()), 0, jnp.max(params.model.max_bid))
         _, state, reward, done, info = Environment(params.model).step(key, state, bid)
-        return self.get_obs(state), state, reward, done, info | {"discount": 1.0 - done}
+        # gymnax's wrappers add rewards in float32, under x64 too.
+        return (
+            self.get_obs(state),
+            state,
+            reward.astype(jnp.float32),
+            done,
+            info | {"discount": 1.0 - done},
+        )
 
     def get_obs(self, state: State, params: Any = None, key: Any = None) -> Array:
         return jnp.array(list(vars(state.observation).values()), jnp.float32)

@@ -5,43 +5,64 @@ splits it in place: the losers keep the name, and the winners start after them. 
 below N, and a round costs one scatter and one gather.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from ib_jax._blocks import Block, sum_blocks
+from ib_jax._blocks import Block, on_devices, sum_blocks
 from ib_jax._checks import float_type
 from ib_jax._numerics import add_at, sum_pair, take
 from ib_jax.estimators.contrasts import Contrasts, locate, watched
 
 
-def split(group: Array, won: Array, present: Array) -> tuple[Array, Array]:
+def split(
+    group: Array, won: Array, present: Array, mesh: Mesh | None = None
+) -> tuple[Array, Array]:
     """The groups after a round, and each episode's residual: won - (its group's win rate).
 
     A group's weight * X is the sum of residual * count, and its weight that of residual * won.
     Both are 0 without winners or without losers. An episode once absent must stay absent.
     """
-    counts = add_at(
-        jnp.zeros(2 * len(group) + 2, jnp.int32), 2 * group + won, present.astype(jnp.int32)
-    )
+    counts = _count(2 * group + won, present, 2 * len(group) * _devices(mesh) + 2, mesh)
     losers, winners = take(counts, 2 * group), take(counts, 2 * group + 1)
     residual = jnp.where(present, _residual(losers, winners, won), 0)
     return jnp.where(won & present, group + losers, group), residual
+
+
+def _devices(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def _count(index: Array, present: Array, size: int, mesh: Mesh | None) -> Array:
+    """How many of every device's episodes have each index."""
+    counts = add_at(jnp.zeros(size, jnp.int32), index, present.astype(jnp.int32))
+    return counts if mesh is None else lax.psum(counts, mesh.axis_names)
 
 
 def _residual(losers: Array, winners: Array, won: Array) -> Array:
     return jnp.where(won, losers, -winners).astype(float_type()) / jnp.maximum(losers + winners, 1)
 
 
-def history_contrasts(blocks: Block) -> Contrasts:
+def history_contrasts(blocks: Block, mesh: Mesh | None) -> Contrasts:
+    parts = on_devices(mesh, functools.partial(_local_contrasts, mesh), blocks)
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)
+
+
+def _local_contrasts(mesh: Mesh | None, blocks: Block) -> Contrasts:
     num_blocks, horizon, width = blocks.won.shape
     real = jnp.arange(width, dtype=jnp.int32)[None] < blocks.size[:, None]
     until = blocks.until.reshape(num_blocks, -1)
     # While there are fewer histories than episodes, one count of them serves many rounds at once.
-    early = min(horizon, real.size.bit_length() - 1) if until.shape[1] == 1 else 0
+    early = (
+        min(horizon, (real.size * _devices(mesh)).bit_length() - 1) if until.shape[1] == 1 else 0
+    )
     code = jnp.zeros(real.shape, jnp.int32)
     for h in range(early):
         code = 2 * code + blocks.won[:, h]
-    level = add_at(jnp.zeros(2**early, jnp.int32), code.ravel(), real.ravel().astype(jnp.int32))
+    level = _count(code.ravel(), real.ravel(), 2**early, mesh)
     group = take(jnp.cumsum(level, dtype=jnp.int32) - level, code.ravel())
     tree = []
     for _ in range(early):
@@ -51,7 +72,7 @@ def history_contrasts(blocks: Block) -> Contrasts:
     heap = jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]])
 
     def one_round(group: Array, h: Array) -> tuple[Array, Array]:
-        return split(group, blocks.won[:, h].ravel(), (real & (h + 2 <= until)).ravel())
+        return split(group, blocks.won[:, h].ravel(), (real & (h + 2 <= until)).ravel(), mesh)
 
     late = lax.scan(one_round, group, jnp.arange(early, horizon, dtype=jnp.int32))[1]
 

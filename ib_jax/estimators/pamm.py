@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ib_jax import _checks
-from ib_jax._blocks import Block, on_gathered
+from ib_jax._blocks import Block
 from ib_jax._compile import tuned_jit
 from ib_jax._numerics import ratio
 from ib_jax.delays import Delay, Exponential
@@ -60,9 +60,7 @@ def check_shape(delay: Delay | None, horizon: int) -> Delay:
 
 @tuned_jit(1, 2)
 def _contrasts(blocks: Block, match: str, mesh: Mesh | None) -> Contrasts:
-    if match == "state":
-        return state_contrasts(blocks, mesh)
-    return on_gathered(mesh, history_contrasts, blocks)
+    return (state_contrasts if match == "state" else history_contrasts)(blocks, mesh)
 
 
 def exponential_beta(mu: Array, eta: Array) -> Array:

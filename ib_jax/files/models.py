@@ -61,7 +61,9 @@ def to_document(model: Model) -> dict[str, Any]:
 def from_document(document: Any) -> Model:
     if isinstance(document, dict) and "format" in document:
         version = document["format"]
-        if isinstance(version, bool) or version != _FORMAT:
+        if isinstance(version, bool) or not isinstance(version, int | float):
+            raise ValueError(f"format: got {version!r}, expected the number {_FORMAT}, unquoted.")
+        if version != _FORMAT:
             raise ValueError(
                 f"format: got {version!r}, but this release reads format {_FORMAT}. "
                 "A higher number needs a newer ib-jax."

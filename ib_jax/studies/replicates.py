@@ -38,8 +38,8 @@ def replicate(
 ) -> Iterator[dict[int, np.ndarray]]:
     """Yield the regret curves of `seeds`, a few at a time.
 
-    Each device always runs `vmap_size` seeds together, padding if it must. So a seed's program,
-    and with it every rounding, is the same on any number of devices.
+    Each device always runs `vmap_size` seeds together, padding if it must. So a seed's
+    arithmetic does not depend on the number of devices.
     """
     if not compiles(learner):
         for seed in seeds:
