@@ -1,0 +1,1 @@
+"""The fastest alternatives that we could write, to measure the package against."""

@@ -1,0 +1,168 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ib_jax as ib
+from ib_jax.estimators.shrinkage import shrink
+from ib_jax.learners import LikelihoodUcb, PammUcb
+from tests import references
+
+KEY = jax.random.key(0)
+T = 20_000
+
+
+@pytest.fixture(scope="module")
+def model():
+    return ib.example_model("fatigue-4")
+
+
+def share(result):
+    return result.regret[-1] / result.episodes[-1] / float(result.optimum)
+
+
+def test_the_likelihood_learner_beats_the_paper_s_which_beats_the_theorem_s(model):
+    makers = LikelihoodUcb, PammUcb, PammUcb.from_theorem
+    ours, paper, theorem = (
+        share(ib.learn(KEY, model, make(model.campaign, T), T)) for make in makers
+    )
+    assert ours < 0.015
+    assert 3 * ours < paper < 0.2 < theorem
+
+
+def test_money_units_do_not_matter(model):
+    market = ib.markets.Lognormal(1024 * model.market.median, 0.6)
+    shares = [
+        share(ib.learn(KEY, m, LikelihoodUcb(m.campaign, T), T))
+        for m in (model, model.replace(value=1024, max_bid=1024, market=market))
+    ]
+    assert shares[0] == pytest.approx(shares[1], rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"max_bid": 1000}, {"organic_rate": 0.3, "observed_until": 6}],
+    ids=["loose max_bid", "organic"],
+)
+def test_it_learns_without_tuning(model, changes):
+    model = model.replace(**changes)
+    assert share(ib.learn(KEY, model, LikelihoodUcb(model.campaign, T), T)) < 0.04
+
+
+def test_a_mesh_does_not_change_the_run(model):
+    learner = LikelihoodUcb(model.campaign, T)
+    spread = ib.learn(KEY, model, learner, T, jax.make_mesh((2,), ("a",)))
+    np.testing.assert_allclose(spread.regret, ib.learn(KEY, model, learner, T).regret, rtol=0.01)
+
+
+def test_one_large_batch_gives_what_the_full_fit_does(model):
+    model = model.replace(organic_rate=0.2, observed_until=6)
+    episodes = ib.simulate(KEY, model, ib.policies.flat(model, 0.3), 100_000)
+    learner = LikelihoodUcb(model.campaign, 10)
+    start = learner.init()
+    state, full = learner.update(start, episodes), ib.fit(episodes, organic=True)
+    assert (
+        jax.tree.map(jnp.shape, vars(state)).__repr__()
+        == jax.tree.map(jnp.shape, vars(start)).__repr__()
+    )
+    assert state.seen == 100_000
+    assert np.all(np.abs(state.beta - full.beta) <= 1.5 * full.beta_se)
+    np.testing.assert_allclose(state.beta_se, full.beta_se, rtol=0.35)
+    assert state.organic_rate == pytest.approx(0.2, rel=0.02)
+
+
+def test_shrinkage_helps_with_structure_and_costs_nothing_without():
+    rng, lower = np.random.default_rng(0), np.tril_indices(30)
+    for name, most in (("fatigue-30", 0.4), ("rough-30", 1.0)):
+        truth = np.asarray(ib.example_model(name).beta)
+        noisy = rng.poisson(truth * 100) / 100
+        mean, sd = shrink(jnp.asarray(noisy), jnp.full((30, 30), 100.0), jnp.asarray(0.4))
+        error = np.asarray(mean - truth)[lower]
+        assert error.std() < most * (noisy - truth)[lower].std()
+        assert np.mean(np.abs(error) < 2 * sd[lower]) > 0.92
+
+
+class Recorder:
+    """A user's learner in plain Python, which alternates between two bids."""
+
+    def __init__(self, horizon):
+        self.horizon, self.played = horizon, []
+
+    def init(self):
+        return {"batches": 0}
+
+    def policy(self, key, state):
+        return np.full((self.horizon,) * 2, [0.1, 0.5][state["batches"] % 2])
+
+    def update(self, state, episodes):
+        assert episodes.utility is None, "a learner must not see what caused conversions"
+        self.played.append((float(episodes._policy[0, 0]), episodes.num_episodes))
+        return {"batches": state["batches"] + 1}
+
+
+def test_regret_is_exact_for_any_learner(model):
+    learner = Recorder(4)
+    result = ib.learn(KEY, model, learner, 777)
+    loss = [
+        n * float(result.optimum - ib.evaluate(model, ib.policies.flat(model, bid)))
+        for bid, n in learner.played
+    ]
+    np.testing.assert_array_equal(result.episodes, np.cumsum([n for _, n in learner.played]))
+    np.testing.assert_allclose(result.regret, np.cumsum(loss), rtol=1e-5)
+    assert result.episodes[-1] == 777
+    with pytest.raises(ValueError, match="max_bid"):
+        ib.learn(KEY, model.replace(max_bid=0.3), Recorder(4), 5)
+
+
+def test_exploration_takes_only_what_the_rule_needs(model):
+    sure = model.replace(market=ib.markets.Lognormal(0.01 * model.market.median, 0.6))
+    learner = PammUcb(model.campaign, T, explore=2)
+    needed = math.ceil(2 * math.log(4 * T / 0.05))
+    state = ib.learn(KEY, sure, learner, T).state
+    # Cell (h, l) first wins round h - l, which also counts for that round's first impression.
+    expected = needed * np.tri(4, k=-1)
+    expected[np.diag_indices(4)] = needed
+    np.testing.assert_array_equal(state.attempts, expected)
+
+
+def test_exploration_ends_when_the_highest_bid_cannot_win(model):
+    hopeless = model.replace(market=ib.markets.Lognormal(1e4 * model.market.median, 0.6))
+    learner = PammUcb(model.campaign, T, explore=1, patience=3)
+    result = ib.learn(KEY, hopeless, learner, T)
+    assert result.state.attempts.sum() == 10 * 3 * math.ceil(math.log(4 * T / 0.05))
+    assert np.isfinite(result.policy).all()
+
+
+def test_the_paper_s_policy_is_the_plan_for_algorithm_1_plus_the_width(model):
+    episodes = ib.simulate(KEY, model, ib.policies.flat(model, 0.3), 3000)
+    learner = PammUcb(model.campaign, 1000, bonus=0.3, explore=1)
+    policy = learner.policy(KEY, learner.update(learner.init(), episodes))
+    beta = np.clip(
+        np.nan_to_num(references.algorithm_1(*references.arrays(episodes))[0], nan=0.5), 0, 1
+    )
+    width = 0.3 * np.sqrt(np.log(1000 / 0.05) / np.maximum(ib.pamm(episodes).wins, 1))
+    market = ib.markets.Histogram(episodes.hob.T, np.ones(3000))
+    np.testing.assert_allclose(
+        policy, ib.plan(model.replace(beta=beta + width, market=market)).policy, atol=3e-3
+    )
+
+
+def test_it_can_replan_after_every_episode(model):
+    every = ib.learn(KEY, model, PammUcb(model.campaign, 600, explore=1, batched=False), 600)
+    forced = ib.learn(KEY, model, PammUcb(model.campaign, 600, explore=1), 600, batch_size=1)
+    assert every.state.seen == 600
+    assert every.regret[-1] == pytest.approx(forced.regret[-1], rel=0.5)
+    assert every.regret[-1] > 0
+
+
+def test_a_learner_says_what_it_lacks(model):
+    learner, won = LikelihoodUcb(model.campaign, 10), np.zeros((1, 4), bool)
+    for episodes, message in [
+        (ib.Episodes.from_events(won, [], []), "hob"),
+        (ib.Episodes.from_events(won[:, :2], [], [], hob=np.ones((1, 2))), "2 rounds"),
+        (ib.Episodes.from_events(won, [0], [1.5], hob=np.ones((1, 4))), "observed_until"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            learner.update(learner.init(), episodes)

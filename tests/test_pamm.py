@@ -1,0 +1,122 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import ib_jax as ib
+from tests import references
+
+
+def flat_run(name, count, seed=0, bid=0.25):
+    model = ib.example_model(name)
+    return model, ib.simulate(jax.random.key(seed), model, ib.policies.flat(model, bid), count)
+
+
+def assert_same_beta(estimate, expected):
+    known = np.asarray(estimate.identified)
+    assert known.sum() >= 8
+    assert np.isfinite(expected[known & (np.asarray(estimate.beta_se) < 1e3)]).all()
+    clear = np.abs(expected) < 30
+    np.testing.assert_allclose(
+        np.asarray(estimate.beta)[clear], expected[clear], rtol=2e-3, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "bid"), [("fatigue-5", 5000, 0.25), ("rough-70", 1500, 0.07)]
+)
+def test_it_is_algorithm_1(name, count, bid):
+    _, episodes = flat_run(name, count, bid=bid)
+    beta, rate = references.algorithm_1(*references.arrays(episodes))
+    estimate = ib.pamm(episodes)
+    assert_same_beta(estimate, beta)
+    known = np.isfinite(estimate.delay_se.rate)
+    assert known[rate > 1e-3][np.isfinite(rate[rate > 1e-3])].all()
+    positive = known & np.isfinite(rate)
+    np.testing.assert_allclose(
+        np.asarray(estimate.delay.rate)[positive], rate[positive], rtol=1e-3, atol=1e-5
+    )
+    assert estimate.identified[-3:].any()
+
+
+def test_state_matching_equals_the_loops_matched_on_gap_and_bid():
+    runs = [flat_run("fatigue-5", 2500, seed, bid)[1] for seed, bid in enumerate([0.15, 0.4])]
+    assert_same_beta(
+        ib.pamm(runs[0], "state"),
+        references.algorithm_1(*references.arrays(runs[0]), key=lambda t, h: 0)[0],
+    )
+    both = joined(runs)
+    bids = np.asarray(both.bid)
+    expected = references.algorithm_1(*references.arrays(both), key=lambda t, h: bids[t, h])[0]
+    assert_same_beta(ib.pamm(both, "state"), expected)
+
+
+def test_a_mesh_gives_the_same_estimate():
+    model, episodes = flat_run("fatigue-20", 5000)
+    mesh = jax.make_mesh((2,), ("a",))
+    spread = ib.simulate(jax.random.key(0), model, ib.policies.flat(model, 0.25), 5000, mesh)
+    assert_same_beta(ib.pamm(spread), references.algorithm_1(*references.arrays(episodes))[0])
+
+
+def joined(runs, with_bids=True):
+    parts = [references.arrays(run) for run in runs]
+    offsets = np.cumsum([0] + [run.num_episodes for run in runs])
+    return ib.Episodes.from_events(
+        np.vstack([part[0] for part in parts]),
+        np.concatenate([part[1] + offset for part, offset in zip(parts, offsets, strict=False)]),
+        np.concatenate([part[2] for part in parts]),
+        bid=np.vstack([run.bid for run in runs]) if with_bids else None,
+    )
+
+
+def test_state_matching_is_unbiased_across_policies_only_with_bids():
+    model = ib.example_model("rough-5").replace(delay=ib.delays.Exponential(0.7))
+    runs = [
+        ib.simulate(jax.random.key(k), model, ib.policies.flat(model, bid), 150_000)
+        for k, bid in enumerate([0.15, 0.6])
+    ]
+
+    def error(episodes):
+        estimate = ib.pamm(episodes, "state", True)
+        first_round = (estimate.wins * model.beta).sum() / episodes.num_episodes
+        return abs(estimate.effect - first_round) / estimate.effect_se
+
+    assert error(joined(runs)) < 3.3 < error(joined(runs, with_bids=False))
+
+
+@pytest.mark.parametrize(("match", "pool_rate"), [("history", False), ("state", True)])
+def test_standard_errors_match_the_spread(match, pool_rate):
+    model = ib.example_model("organic-3")
+
+    def one(key):
+        return ib.pamm(
+            ib.simulate(key, model, ib.policies.flat(model, 0.3), 16_000), match, pool_rate
+        )
+
+    runs = jax.lax.map(one, jax.random.split(jax.random.key(0), 400))
+    cells = np.tril_indices(3)
+    # A ratio has heavy tails, so take the spread from the quartiles: 400 runs measure it to 6%.
+    for values, errors in [
+        (runs.beta[:, *cells], runs.beta_se[:, *cells]),
+        (runs.delay.rate, runs.delay_se.rate),
+        (runs.effect - (runs.wins * model.beta[None]).sum(axis=(1, 2)) / 16_000, runs.effect_se),
+    ]:
+        np.testing.assert_allclose(
+            stats.iqr(np.asarray(values), axis=0, scale="normal"),
+            np.median(errors, axis=0),
+            rtol=0.2,
+        )
+
+
+def test_rounds_that_were_not_observed_to_their_end_are_left_out():
+    won, episode, time = references.arrays(flat_run("fatigue-5", 5000)[1])
+    short = ib.Episodes.from_events(won, episode[time < 5.5], time[time < 5.5], observed_until=5.5)
+    for match in ("history", "state"):
+        assert ib.pamm(short, match).identified.any(axis=1).tolist() == [True] * 4 + [False]
+    until = np.where(np.arange(5000) < 3000, 9.0, 1.5)
+    kept = time < until[episode]
+    mixed = ib.Episodes.from_events(won, episode[kept], time[kept], observed_until=until)
+    first = episode < 3000
+    assert_same_beta(
+        ib.pamm(mixed), references.algorithm_1(won[:3000], episode[first], time[first])[0]
+    )
