@@ -1,0 +1,74 @@
+"""What the suites share: models, devices, and the tables that they keep current in the docs."""
+
+import os
+import platform
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import ib_jax as ib
+from ib_jax.files.atomic import atomic_path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+class MissingReferenceError(Exception):
+    """A suite needs files that the project does not ship."""
+
+
+def reference(name: str) -> Path:
+    if not os.environ.get("IB_JAX_REFERENCE"):
+        raise MissingReferenceError(f"it needs {name}, and IB_JAX_REFERENCE is unset")
+    return Path(os.environ["IB_JAX_REFERENCE"], name)
+
+
+def model(name: str) -> ib.Model:
+    """A benchmark model. The built-in rough models are other draws, so these come from files."""
+    if name.startswith(("rough", "ipinyou", "sparse")):
+        return ib.load_model(reference(f"models/{name}.json"))
+    return ib.example_model(name)
+
+
+def use_every_core() -> None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_num_cpu_devices", cores)
+
+
+def mesh() -> Mesh:
+    return Mesh(jax.devices(), "devices")
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cpu = found[1] if found else platform.processor()
+    vectors = " with AVX-512" if info.exists() and "avx512f" in info.read_text() else ""
+    where = "CPU" if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+    software = f"JAX {jax.__version__} on {jax.device_count()} {where} devices"
+    return f"{cpu}{vectors}, {os.cpu_count()} cores; {software}"
+
+
+def spread(values: Any, form: str) -> str:
+    """The mean, with the least and the greatest."""
+    return f"{np.mean(values):{form}} ({np.min(values):{form}} to {np.max(values):{form}})"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print `text`, and put it between the page's markers <!-- name --> and <!-- /name -->."""
+    print(f"\n{text}\n", flush=True)
+    before, start, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition(f"<!-- /{name} -->")
+    if not (start and end):
+        raise ValueError(f"docs/{page} has no markers for {name!r}.")
+    with atomic_path(DOCS / page) as temporary:
+        temporary.write_text(f"{before}{start}{text}\n{end}{after}")
