@@ -19,7 +19,7 @@ from ib_jax._compile import tuned_jit
 from ib_jax._random import uniform_pair
 
 EPISODES, TICK_EPISODES, MODELS = 2**20, 2**11, 256
-OURS = "**ib_jax**"
+OURS, SQUARE = "**ib_jax**", "QuantEcon, with all H gaps in every round"
 
 
 def _publish(name: str, timings: dict[str, Timing], unit: str, scale: dict[str, float]) -> None:
@@ -177,6 +177,7 @@ def _planning(name: str, base: ib.Model) -> None:
     even, fine = jnp.linspace(0, 1, 1000), jnp.linspace(0, 1, 10_000)
     uneven = even**2
     problems = [with_quantecon.rounds(model, np.linspace(0, 1, 1000)) for model in models[:8]]
+    square = with_quantecon.rounds(models[0], np.linspace(0, 1, 1000), every_gap=True)
     copy = jax.jit(lambda batch: batch.beta + 1)
     timings = race(
         {
@@ -185,13 +186,20 @@ def _planning(name: str, base: ib.Model) -> None:
             "ib_jax, 1,000 unevenly spaced bids": lambda: plan(batch, uneven),
             "ib_jax, continuous bids": lambda: plan(batch, None),
             "QuantEcon": lambda: [with_quantecon.solve(problem) for problem in problems],
+            SQUARE: lambda: with_quantecon.solve(square),
             "Floor: reading beta and writing a table": lambda: copy(batch),
         },
         lambda name, result: getattr(result, "value", result),
         runs=21,
     )
     np.testing.assert_allclose(timings[OURS].check[:8], timings["QuantEcon"].check, rtol=1e-5)
-    _publish(name, timings, "µs a model", {"": 1e6 / MODELS, "QuantEcon": 1e6 / len(problems)})
+    np.testing.assert_allclose(timings[SQUARE].check, timings["QuantEcon"].check[0])
+    _publish(
+        name,
+        timings,
+        "µs a model",
+        {"": 1e6 / MODELS, "QuantEcon": 1e6 / len(problems), SQUARE: 1e6},
+    )
 
 
 def second_price() -> None:

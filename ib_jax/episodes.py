@@ -169,11 +169,12 @@ def check_episodes(episodes: Any) -> None:
             check_dropped(np.asarray(episodes._whole(episodes._blocks.dropped)).sum())
 
 
-def check_dropped(dropped: Any) -> None:
+def check_dropped(dropped: Any, cause: str = "") -> None:
+    """`cause` is another way in which conversions may have been lost."""
     if not _checks.is_traced(dropped) and np.any(np.asarray(dropped) > 0):
         raise ValueError(
-            f"episodes: their buffer overflowed, and {int(np.sum(np.asarray(dropped)))} "
-            "conversions were lost. Simulate them again with a larger capacity."
+            f"episodes: {int(np.sum(np.asarray(dropped)))} conversions were lost. If their buffer "
+            f"overflowed, simulate them again with a larger capacity. {cause}".strip()
         )
 
 

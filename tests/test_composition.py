@@ -58,6 +58,22 @@ def test_a_learning_run_compiles_the_same_programs_however_long():
     assert long == {"jaxpr_trace": 0, "jaxpr_to_mlir_module": 0}
 
 
+def test_updates_of_any_size_share_one_program():
+    learner, rng = ib.learners.LikelihoodUcb(ib.Campaign(2), 1000), np.random.default_rng(0)
+    state, sizes, traces = learner.init(), [1, 7, 300, 2500], []
+    for size in sizes:
+        won, hob = np.ones((size, 2), bool), rng.random((size, 2))
+        episodes = ib.Episodes.from_events(
+            won, np.arange(size), 1 + rng.exponential(1, size), hob=hob
+        )
+        with counting() as counts:
+            state = learner.update(state, episodes)
+        traces.append(counts["jaxpr_to_mlir_module"])
+    assert traces[1:] == [1, 1, 1], "only the padding is compiled again"
+    assert (state.seen, state.prices.counts.sum()) == (sum(sizes), 2 * sum(sizes))
+    assert state.beta[0, 0] + state.beta[1, 0] == pytest.approx(1, abs=0.05)
+
+
 def test_simulation_and_estimation_under_jit_and_vmap():
     model = ib.example_model("tiny")
 

@@ -7,8 +7,8 @@ from quantecon.markov import DiscreteDP
 from scipy import sparse, stats
 
 
-def rounds(model: Any, bids: np.ndarray) -> list[DiscreteDP]:
-    """Round h has only its h reachable gaps to decide, and sparse transitions."""
+def rounds(model: Any, bids: np.ndarray, every_gap: bool = False) -> list[DiscreteDP]:
+    """Sparse problems, in which round h decides only its h reachable gaps unless `every_gap`."""
     horizon, reserve, problems = model.horizon, float(model.auction.reserve), []
     beta = np.asarray(model.beta, np.float64)
     for h in range(horizon):
@@ -25,11 +25,14 @@ def rounds(model: Any, bids: np.ndarray) -> list[DiscreteDP]:
             cost = np.where(bids >= reserve, reserve * law.cdf(reserve) + above, 0)
         else:
             cost = chance * bids
+        gaps = horizon if every_gap else h + 1
         # Every state needs an action, so each unreachable gap gets one.
         state = np.concatenate(
-            [np.repeat(np.arange(h + 1), len(bids)), np.arange(h + 1, horizon + 1)]
+            [np.repeat(np.arange(gaps), len(bids)), np.arange(gaps, horizon + 1)]
         )
-        action = np.concatenate([np.tile(np.arange(len(bids)), h + 1), np.zeros(horizon - h, int)])
+        action = np.concatenate(
+            [np.tile(np.arange(len(bids)), gaps), np.zeros(horizon + 1 - gaps, int)]
+        )
         worth = float(model.value) * np.append(beta[h], 0)[state]
         win, pair = chance[action], np.arange(len(state))
         targets = np.concatenate([0 * state, np.minimum(state + 1, horizon)])

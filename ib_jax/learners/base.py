@@ -1,16 +1,21 @@
 """The learner protocol, and the form of it that compiles into one loop."""
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, field
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
 
 from ib_jax import _checks
-from ib_jax._blocks import Block
+from ib_jax._blocks import MAX_WIDTH, PAGE, Block
+from ib_jax._numerics import power_of_two
 from ib_jax._record import STATIC, Record, assign
 from ib_jax.episodes import Episodes, check_dropped, check_episodes
 from ib_jax.model import Campaign
@@ -42,6 +47,8 @@ class BlockLearner(Record, ABC):
     _: KW_ONLY
     bids: Any = None
 
+    _dropped_because: ClassVar[str]
+
     def __post_init__(self) -> None:
         _checks.instance("campaign", self.campaign, Campaign, "Pass model.campaign.")
         assign(self, num_episodes=_checks.count("num_episodes", self.num_episodes))
@@ -54,7 +61,7 @@ class BlockLearner(Record, ABC):
 
     def policy(self, key: chex.PRNGKey, state: Any) -> Array:
         """The [H, H] bid table to play next. Under `jit`, it is NaN once `state.dropped` > 0."""
-        check_dropped(state.dropped)
+        check_dropped(state.dropped, self._dropped_because)
         return _policy(self, state)
 
     def update(self, state: Any, episodes: Episodes) -> Any:
@@ -67,10 +74,15 @@ class BlockLearner(Record, ABC):
             )
         if episodes._blocks.hob is None:
             raise ValueError("episodes: a learner needs the prices. Pass hob to from_events.")
-        return self._update(state, episodes)
+        self._check(episodes)
+        state = self._room_for(state, episodes.num_episodes)
+        for blocks in _standard_parts(episodes):
+            state = self._take(state, blocks, episodes._mesh)
+        check_dropped(state.dropped, self._dropped_because)
+        return state
 
     @abstractmethod
-    def _update(self, state: Any, episodes: Episodes) -> Any: ...
+    def _take(self, state: Any, blocks: Block, mesh: Mesh | None) -> Any: ...
 
     @abstractmethod
     def _bids(self, state: Any) -> Array: ...
@@ -80,6 +92,10 @@ class BlockLearner(Record, ABC):
 
     @abstractmethod
     def _absorb(self, state: Any, digest: Any) -> Any: ...
+
+    def _check(self, episodes: Episodes) -> None:
+        """Refuse episodes that this learner cannot use."""
+        return
 
     def _settle(self, state: Any) -> Any:
         return state
@@ -91,6 +107,36 @@ class BlockLearner(Record, ABC):
     def _batch(self, state: Any, policy: Array, offered: Array) -> Array:
         """How many of the `offered` episodes `policy` should play."""
         return offered
+
+
+def _standard_parts(episodes: Episodes) -> Iterator[Block]:
+    """The episodes in stacks of two standard shapes: each new shape takes seconds to compile."""
+    blocks = episodes._blocks.replace(bid=None, held_out=None, source=None, utility=None)
+    if episodes._mesh is not None or _checks.is_traced(blocks):
+        yield blocks
+        return
+    used = -(-episodes.num_episodes // blocks.won.shape[-1])
+    count = 2 if used <= 16 else 32
+    for first in range(0, used, count):
+        yield _standard_part(blocks, first, count)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _standard_part(blocks: Block, first: Array, count: int) -> Block:
+    index = first + jnp.arange(count)
+    pages = max(blocks.time.shape[1], power_of_two(1.25 * blocks.won.shape[1]))
+
+    def widen(name: str, leaf: Array) -> Array:
+        fill = np.inf if name == "time" else 1 if name in ("until", "auction_time") else 0
+        leaf = leaf.at[index].get(mode="fill", fill_value=fill)
+        if leaf.ndim == 1:
+            return leaf
+        paged = name in ("owner", "time")
+        shape = (count, pages, PAGE) if paged else (*leaf.shape[:-1], MAX_WIDTH)
+        room = [(0, new - old, 0) for new, old in zip(shape, leaf.shape, strict=True)]
+        return lax.pad(leaf, np.asarray(fill, leaf.dtype), room)
+
+    return Block(**{name: widen(name, x) for name, x in vars(blocks).items() if x is not None})
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """Streaming likelihood updates, shrinkage and optimism."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from ib_jax._blocks import Block, on_gathered
 from ib_jax._compile import tuned_jit
 from ib_jax._numerics import ratio
 from ib_jax._record import Record, assign
-from ib_jax.episodes import Episodes
 from ib_jax.estimators.shrinkage import shrink
 from ib_jax.estimators.streaming_em import Batch, Tallies, add_batch, e_step
 from ib_jax.learners.base import BlockLearner
@@ -69,6 +68,10 @@ class LikelihoodUcb(BlockLearner):
     _: KW_ONLY
     optimism: Any = 0.45
 
+    _dropped_because: ClassVar = (
+        "If they come before any win they are organic, which needs a finite observed_until."
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, optimism=_checks.number("optimism", self.optimism, at_least=0))
@@ -77,14 +80,8 @@ class LikelihoodUcb(BlockLearner):
         """The state before any episode."""
         return _init(self)
 
-    def _update(self, state: LikelihoodUcbState, episodes: Episodes) -> LikelihoodUcbState:
-        state = _absorb_all(self, state, episodes._blocks, episodes._mesh)
-        if not _checks.is_traced(state.dropped) and state.dropped > 0:
-            raise ValueError(
-                f"episodes: {int(state.dropped)} conversions come before any win, so they are "
-                "organic, which needs a finite observed_until. Set it where the episodes are made."
-            )
-        return state
+    def _take(self, state: LikelihoodUcbState, blocks: Block, mesh: Mesh | None) -> Any:
+        return _absorb_all(self, state, blocks, mesh)
 
     def _bids(self, state: LikelihoodUcbState) -> Array:
         neglect = jnp.log1p(state.seen / (state.tallies.beta.exposure + 1))

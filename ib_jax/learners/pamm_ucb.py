@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -63,6 +63,11 @@ class PammUcb(BlockLearner):
     patience: Any = 20.0
     batched: bool = field(default=True, metadata=STATIC)
 
+    _dropped_because: ClassVar = (
+        f"PammUcb also holds at most {_MAX_COUNT:,} in half a round and, under jit, only its "
+        "num_episodes episodes."
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         scale = break_even(self.campaign) if self.max_beta is None else self.max_beta
@@ -118,10 +123,11 @@ class PammUcb(BlockLearner):
         extra = power_of_two(int(state.seen) + more) - room
         return state.replace(rounds=jnp.pad(state.rounds, ((0, 0), (0, extra))))
 
-    def _update(self, state: PammUcbState, episodes: Episodes) -> PammUcbState:
+    def _check(self, episodes: Episodes) -> None:
         check_on_the_round(episodes)
-        state = self._room_for(state, episodes.num_episodes)
-        return _absorb_all(self, state, episodes._blocks, episodes._mesh)
+
+    def _take(self, state: PammUcbState, blocks: Block, mesh: Mesh | None) -> Any:
+        return _absorb_all(self, state, blocks, mesh)
 
     def _exploration(self, state: PammUcbState) -> tuple[Array, Array]:
         """The first cell that needs exploring, and the episodes that it is sure to need (or 0)."""

@@ -95,8 +95,8 @@ def learn(
         if progress is not None and not traced:
             jax.block_until_ready(regret)
             progress(int(span[-1, 1]), int(ends[-1]))
-    if compiles(learner):
-        check_dropped(state.dropped)
+    if isinstance(learner, BlockLearner):
+        check_dropped(state.dropped, learner._dropped_because)
     if _checks.is_traced(parts):
         return LearnResult(ends, jnp.cumsum(jnp.concatenate(parts)), optimum, policy, state)
     total = np.cumsum(np.concatenate([np.asarray(part, np.float64) for part in parts]))

@@ -54,7 +54,7 @@ def replicate(
         group = seeds[first : first + step]
         padded = np.array(group + group[-1:] * (step - len(group)), np.uint32)
         regret, dropped = map(np.asarray, _run(padded, shared, mesh))
-        check_dropped(dropped)
+        check_dropped(dropped, learner._dropped_because)
         yield dict(zip(group, np.cumsum(regret, axis=1, dtype=np.float64), strict=False))
 
 
