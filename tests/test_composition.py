@@ -14,20 +14,17 @@ import ib_jax as ib
 KEY = jax.random.key(0)
 
 
+EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: EVENTS.append(event))
+
+
 @contextlib.contextmanager
 def counting():
     """Counts traces and compilations of whole programs."""
-    counts = {"jaxpr_trace": 0, "jaxpr_to_mlir_module": 0}
-
-    def listen(event, *_, **__):
-        for name in counts:
-            counts[name] += event.endswith(f"/{name}_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield counts
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    counts, start = {}, len(EVENTS)
+    yield counts
+    for name in ("jaxpr_trace", "jaxpr_to_mlir_module"):
+        counts[name] = sum(event.endswith(f"/{name}_duration") for event in EVENTS[start:])
 
 
 def test_new_values_never_recompile():
