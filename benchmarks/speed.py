@@ -191,6 +191,7 @@ def _planning(name: str, base: ib.Model) -> None:
         },
         lambda name, result: getattr(result, "value", result),
         runs=21,
+        rest=0,
     )
     np.testing.assert_allclose(timings[OURS].check[:8], timings["QuantEcon"].check, rtol=1e-5)
     np.testing.assert_allclose(timings[SQUARE].check, timings["QuantEcon"].check[0])

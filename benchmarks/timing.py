@@ -28,9 +28,16 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def race(
-    contenders: Mapping[str, Callable[[], Any]], check: Callable[[str, Any], Any], runs: int = 9
+    contenders: Mapping[str, Callable[[], Any]],
+    check: Callable[[str, Any], Any],
+    runs: int = 9,
+    rest: float = 0.05,
 ) -> dict[str, Timing]:
-    """`check(name, result)` reduces each contender's output to what must agree."""
+    """`check(name, result)` reduces each contender's output to what must agree.
+
+    `rest` lets the last contender's OpenMP threads stop spinning. Without such threads, pass 0:
+    a core that has just slept is slow for longer than a short kernel takes.
+    """
     first, checks, memory = {}, {}, {}
     for name, function in contenders.items():
         first[name], result = timed(function)
@@ -40,7 +47,7 @@ def race(
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(runs):
         for name, function in contenders.items():
-            time.sleep(0.05)  # The last contender's OpenMP threads spin for a while.
+            time.sleep(rest)
             times[name].append(timed(function)[0])
     medians = {name: float(np.median(values)) for name, values in times.items()}
     return {

@@ -205,4 +205,5 @@ def test_a_study_that_loses_a_worker_resumes_alone_to_the_same_result(start, tmp
     assert 2 <= len(ib.load_study(checkpoint).regret) < 150
     resumed = output(start(COMMAND, 1, *study, "--checkpoint", "c.json")[0])
     for row, expected in zip(resumed["runs"], whole["runs"], strict=True):
-        assert row == pytest.approx(expected, rel=1e-5)
+        close = {name: pytest.approx(expected[name], rel=1e-5) for name in ("regret", "share")}
+        assert row == expected | close
