@@ -167,19 +167,36 @@ def start(tmp_path):
             pass
 
 
-def output(process):
+def output(process, alone=True):
     out, error = process.communicate(timeout=90)
     assert process.returncode == 0, error
-    return json.loads(out)
+    return json.loads(out if alone else out.splitlines()[-1])
 
 
 def test_two_processes_give_the_one_process_episodes(start):
     one = output(start(KERNELS, 1)[0])
     for process in start(KERNELS, 2):
-        two = output(process)
+        two = output(process, alone=False)
         assert (one["devices"], two["devices"]) == (1, 2)
         assert two["exact"] == one["exact"]
         assert two["close"] == pytest.approx(one["close"], rel=1e-5)
+
+
+def test_two_processes_print_the_result_alone(start):
+    study = [
+        "study",
+        "tiny",
+        "--learner",
+        "pamm-ucb",
+        "--episodes",
+        "3000",
+        "--seeds",
+        "3",
+        "--json",
+    ]
+    first, second = map(output, start(COMMAND, 2, *study))
+    assert first == second
+    assert len(first["runs"]) == 3
 
 
 def test_a_study_that_loses_a_worker_resumes_alone_to_the_same_result(start, tmp_path):

@@ -50,7 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     try:
         runtime.configure()
-        document, summary = _COMMANDS[args.command][0].run(args)
+        with runtime.native_output_to_stderr():
+            document, summary = _COMMANDS[args.command][0].run(args)
     except (ValueError, OSError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         message = f"{error.filename}: {error.strerror}." if named else error  # type: ignore[union-attr]
