@@ -167,6 +167,10 @@ def start(tmp_path):
             pass
 
 
+def study_command(seeds):
+    return f"study tiny --learner pamm-ucb --episodes 3000 --seeds {seeds} --json".split()
+
+
 def output(process, alone=True):
     out, error = process.communicate(timeout=90)
     assert process.returncode == 0, error
@@ -183,34 +187,14 @@ def test_two_processes_give_the_one_process_episodes(start):
 
 
 def test_two_processes_print_the_result_alone(start):
-    study = [
-        "study",
-        "tiny",
-        "--learner",
-        "pamm-ucb",
-        "--episodes",
-        "3000",
-        "--seeds",
-        "3",
-        "--json",
-    ]
+    study = study_command(seeds=3)
     first, second = map(output, start(COMMAND, 2, *study))
     assert first == second
     assert len(first["runs"]) == 3
 
 
 def test_a_study_that_loses_a_worker_resumes_alone_to_the_same_result(start, tmp_path):
-    study = [
-        "study",
-        "tiny",
-        "--learner",
-        "pamm-ucb",
-        "--episodes",
-        "3000",
-        "--seeds",
-        "150",
-        "--json",
-    ]
+    study = study_command(seeds=150)
     whole = output(start(COMMAND, 1, *study)[0])
     workers, checkpoint = start(COMMAND, 2, *study, "--checkpoint", "c.json"), tmp_path / "c.json"
     deadline = time.monotonic() + 90
