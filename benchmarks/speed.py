@@ -14,9 +14,9 @@ from benchmarks import common
 from benchmarks.baselines import with_c, with_numba, with_numpy, with_quantecon, with_tick
 from benchmarks.baselines.problem import Problem, means
 from benchmarks.timing import Timing, race
-from ib_jax._blocks import across, sum_blocks
-from ib_jax._compile import tuned_jit
-from ib_jax._random import uniform_pair
+from ib_jax._core.blocks import across, sum_blocks
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.draws import uniform_pair
 
 EPISODES, TICK_EPISODES, MODELS = 2**20, 2**11, 256
 OURS, SQUARE = "**ib_jax**", "QuantEcon, with all H gaps in every round"
@@ -146,10 +146,12 @@ def likelihood() -> None:
         np.searchsorted(episode, np.arange(EPISODES + 1)),
         Problem.of(model, model.beta),
     )
-    parameters = ib.estimators.likelihood.Parameters(model.beta, model.delay, model.organic_rate)
+    parameters = ib.estimators.likelihood.score.Parameters(
+        model.beta, model.delay, model.organic_rate
+    )
     timings = race(
         {
-            OURS: lambda: ib.estimators.likelihood.score(
+            OURS: lambda: ib.estimators.likelihood.score.score(
                 episodes._blocks, parameters, episodes._mesh
             ),
             "Numba, parallel": lambda: with_numba.likelihood_pass(

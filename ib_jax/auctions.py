@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ib_jax._part import Part
+from ib_jax._core.part import Part
 from ib_jax.markets import Market
 
 __all__ = ["Auction", "FirstPrice", "SecondPrice"]

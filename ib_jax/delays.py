@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln
 
-from ib_jax import _checks
-from ib_jax._numerics import count_below, lookup, ratio, take
-from ib_jax._part import Part
-from ib_jax._record import assign, unchecked
-from ib_jax._special import incomplete_beta, log_beta
+from ib_jax._core import checks
+from ib_jax._core.numerics import count_below, lookup, ratio, take
+from ib_jax._core.part import Part
+from ib_jax._core.record import assign, unchecked
+from ib_jax._core.special import incomplete_beta, log_beta
 
 __all__ = [
     "Beta",
@@ -60,7 +60,7 @@ class Delay(Part, ABC):
             done |= (jnp.abs(new - x) < 1e-5) | (jnp.abs(excess) < 2e-7)
             return steps + 1, new, low, high, done
 
-        zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(u), jnp.shape(h)), _checks.float_type())
+        zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(u), jnp.shape(h)), checks.float_type())
         start = jnp.int32(0), zero, zero - 30, zero + 30, zero > 0
         return jnp.exp(lax.while_loop(lambda c: (c[0] < 40) & ~jnp.all(c[4]), step, start)[1])
 
@@ -80,7 +80,7 @@ class _Stretched(Delay):
 
     def _check_horizon(self, label: str, horizon: int) -> None:
         self.base._check_horizon(label, horizon)
-        _checks.check_per_round(f"{label}.factor", self.factor, horizon)
+        checks.check_per_round(f"{label}.factor", self.factor, horizon)
 
     def log_pdf(self, lag: Array, h: Any) -> Array:
         factor = self.at(self.factor, h, lag)
@@ -236,16 +236,16 @@ class Histogram(Delay):
     fixed: ClassVar = ("edges",)
 
     def __post_init__(self) -> None:
-        edges = _checks.finite("edges", self.edges, at_least=0)
-        weights = _checks.finite("weights", self.weights, at_least=0)
+        edges = checks.finite("edges", self.edges, at_least=0)
+        weights = checks.finite("weights", self.weights, at_least=0)
         if weights.ndim != 1 or edges.ndim not in (1, 2) or edges.shape[-1] != len(weights) + 1:
             raise ValueError(
                 f"edges and weights: got shapes {edges.shape} and {weights.shape}, expected K + 1 "
                 "edges and K weights."
             )
-        _checks.require("edges", edges[..., 1:], edges[..., 1:] > edges[..., :-1], "increasing")
-        _checks.require("the sum of weights", weights.sum(), weights.sum() > 0, "positive")
-        assign(self, edges=_checks.to_device(edges), weights=_checks.to_device(weights))
+        checks.require("edges", edges[..., 1:], edges[..., 1:] > edges[..., :-1], "increasing")
+        checks.require("the sum of weights", weights.sum(), weights.sum() > 0, "positive")
+        assign(self, edges=checks.to_device(edges), weights=checks.to_device(weights))
 
     def _check_horizon(self, label: str, horizon: int) -> None:
         if self.edges.shape[:-1] not in ((), (horizon,)):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ib_jax import _checks
-from ib_jax._memory import check_fits
-from ib_jax._numerics import dot
-from ib_jax._part import per_round
-from ib_jax._random import poisson, threefry, uniform
-from ib_jax._record import Record
+from ib_jax._core import checks
+from ib_jax._core.draws import poisson, threefry, uniform
+from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import dot
+from ib_jax._core.part import per_round
+from ib_jax._core.record import Record
 from ib_jax.auctions import wins
 from ib_jax.delays import seen_by
 from ib_jax.model import Model, check_model
@@ -73,8 +73,8 @@ class Environment(Record):
 
     def reset(self, key: chex.PRNGKey) -> tuple[Observation, State]:
         """The start of an episode. The key is unused: every episode starts alike."""
-        _checks.check_key(key)
-        one, zero = jnp.ones((), jnp.int32), jnp.zeros((), _checks.float_type())
+        checks.check_key(key)
+        one, zero = jnp.ones((), jnp.int32), jnp.zeros((), checks.float_type())
         observation = Observation(one, one, one == 0, zero, zero, 0 * one)
         return observation, State(observation, jnp.zeros(self.model.horizon, zero.dtype))
 
@@ -88,11 +88,11 @@ class Environment(Record):
         really worth. Under `jit`, a finished episode stands still with reward 0, and a negative
         or non-finite bid gives a NaN reward.
         """
-        _checks.check_key(key)
+        checks.check_key(key)
         now = state.observation.round
-        if not _checks.is_traced(now) and int(now) > self.model.horizon:
+        if not checks.is_traced(now) and int(now) > self.model.horizon:
             raise ValueError("state: this episode is over. Call reset.")
-        return _step(self.model, key, state, _checks.number("bid", bid, at_least=0))
+        return _step(self.model, key, state, checks.number("bid", bid, at_least=0))
 
     def rollout(
         self,
@@ -105,8 +105,8 @@ class Environment(Record):
 
         Each episode starts from `memory`, any pytree. Under `jax.jit`, repeated calls compile once.
         """
-        _checks.check_key(key)
-        num_episodes = _checks.count("num_episodes", num_episodes)
+        checks.check_key(key)
+        num_episodes = checks.count("num_episodes", num_episodes)
         check_fits(
             64 * num_episodes * self.model.horizon,
             f"num_episodes: rolling out {num_episodes:,} episodes",
@@ -116,7 +116,7 @@ class Environment(Record):
         def one_round(carry: tuple[State, Any], key: chex.PRNGKey) -> tuple[Any, Trajectories]:
             policy_key, step_key = jax.random.split(key)
             bid, memory = policy(policy_key, carry[1], carry[0].observation)
-            bid = _checks.number("the policy's bid", bid, at_least=0)
+            bid = checks.number("the policy's bid", bid, at_least=0)
             observation, state, reward, _, info = _step(self.model, step_key, carry[0], bid)
             return (state, memory), Trajectories(bid, observation, reward, info["utility"])
 
@@ -125,7 +125,7 @@ class Environment(Record):
             return lax.scan(one_round, (self.reset(key)[1], memory), keys)[1]
 
         result = jax.vmap(episode)(jax.random.split(key, num_episodes))
-        _checks.finite("the policy's bid", result.bid, at_least=0)
+        checks.finite("the policy's bid", result.bid, at_least=0)
         return result
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import Block, on_gathered
-from ib_jax._numerics import take
-from ib_jax._packing import event_order, pack
-from ib_jax._record import STATIC, Record
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, on_gathered
+from ib_jax._core.numerics import take
+from ib_jax._core.packing import event_order, pack
+from ib_jax._core.record import STATIC, Record
 
 
 class Episodes(Record):
@@ -138,7 +138,7 @@ class Episodes(Record):
 
     def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each event's flat position in the pages, its episode and its time."""
-        if _checks.is_traced(self):
+        if checks.is_traced(self):
             raise ValueError("episodes: events() has no fixed shape, so call it outside jit.")
         check_episodes(self)
         time = np.asarray(self._whole(self._blocks.time))
@@ -161,17 +161,17 @@ class Episodes(Record):
 
 def check_episodes(episodes: Any) -> None:
     """Refuse anything but one whole set of episodes."""
-    _checks.instance("episodes", episodes, Episodes, "Use ib.simulate or ib.Episodes.from_events.")
+    checks.instance("episodes", episodes, Episodes, "Use ib.simulate or ib.Episodes.from_events.")
     if episodes._blocks.won.ndim != 3:
         raise ValueError("episodes: this is a batch of episode sets. Map over it with jax.vmap.")
-    if not _checks.is_traced(episodes._blocks.dropped):
+    if not checks.is_traced(episodes._blocks.dropped):
         with jax.ensure_compile_time_eval():
             check_dropped(np.asarray(episodes._whole(episodes._blocks.dropped)).sum())
 
 
 def check_dropped(dropped: Any, cause: str = "") -> None:
     """`cause` is another way in which conversions may have been lost."""
-    if not _checks.is_traced(dropped) and np.any(np.asarray(dropped) > 0):
+    if not checks.is_traced(dropped) and np.any(np.asarray(dropped) > 0):
         raise ValueError(
             f"episodes: {int(np.sum(np.asarray(dropped)))} conversions were lost. If their buffer "
             f"overflowed, simulate them again with a larger capacity. {cause}".strip()

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ib_jax import _checks
+from ib_jax._core import checks
 from ib_jax.auctions import FirstPrice
 from ib_jax.delays import Exponential
 from ib_jax.markets import Lognormal, Uniform
@@ -21,7 +21,7 @@ def example_model(name: str) -> Model:
     """
     match = PATTERN.fullmatch(str(name))
     if match is None:
-        _checks.choice("name", name, NAMES)
+        checks.choice("name", name, NAMES)
     if match is None or name == "tiny":
         return Model([[0.5], [0.2, 0.6]], Uniform())
     family, horizon = match[1], int(match[2])

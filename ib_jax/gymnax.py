@@ -6,9 +6,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from ib_jax._record import Record
+from ib_jax._core.extras import require
+from ib_jax._core.record import Record
 from ib_jax.environment import Environment, State
-from ib_jax.files.extras import require
 from ib_jax.model import Model, check_model
 
 __all__ = ["BiddingEnv", "BiddingParams"]

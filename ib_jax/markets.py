@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ib_jax import _checks
-from ib_jax._numerics import count_below, lookup
-from ib_jax._part import Part, per_round
-from ib_jax._record import assign
-from ib_jax._special import normal_cdf, normal_quantile
+from ib_jax._core import checks
+from ib_jax._core.numerics import count_below, lookup
+from ib_jax._core.part import Part, per_round
+from ib_jax._core.record import assign
+from ib_jax._core.special import normal_cdf, normal_quantile
 
 __all__ = ["Histogram", "Lognormal", "Market", "Uniform"]
 
@@ -41,7 +41,7 @@ class Market(Part, ABC):
         """Prices at which the planner starts its search for the best bid. Include every atom."""
         tail = 2.0 ** -np.arange(24, 8, -1)
         u = np.concatenate([tail, np.arange(1, 256) / 256, 1 - tail[::-1]])
-        return self.quantile(jnp.asarray(u, _checks.float_type()), h)
+        return self.quantile(jnp.asarray(u, checks.float_type()), h)
 
 
 class Uniform(Market):
@@ -55,12 +55,12 @@ class Uniform(Market):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if _checks.is_traced(self):
+        if checks.is_traced(self):
             return
         low, high = np.asarray(self.low), np.asarray(self.high)
         if low.ndim and high.ndim and low.shape != high.shape:
             raise ValueError(f"low and high: shapes {low.shape} and {high.shape} differ.")
-        _checks.require("high", high, high > low, "above low (a fixed price is a histogram)")
+        checks.require("high", high, high > low, "above low (a fixed price is a histogram)")
 
     def _clipped(self, price: Array, h: Any) -> tuple[Array, Array, Array]:
         low, high = self.at(self.low, h, price), self.at(self.high, h, price)
@@ -114,8 +114,8 @@ class Histogram(Market):
     vectors: ClassVar = ("prices", "weights")
 
     def __post_init__(self) -> None:
-        prices = _checks.finite("prices", self.prices, at_least=0)
-        weights = _checks.finite("weights", self.weights, at_least=0)
+        prices = checks.finite("prices", self.prices, at_least=0)
+        weights = checks.finite("weights", self.weights, at_least=0)
         shapes_fit = {prices.ndim, weights.ndim} <= {1, 2} and all(
             a == b > 0 for a, b in zip(prices.shape[::-1], weights.shape[::-1], strict=False)
         )
@@ -124,21 +124,21 @@ class Histogram(Market):
                 f"prices and weights: got shapes {prices.shape} and {weights.shape}, expected one "
                 "weight per price, as [K] or [H, K] with K >= 1."
             )
-        xp = jnp if _checks.is_traced(prices, weights) else np
+        xp = jnp if checks.is_traced(prices, weights) else np
         total = weights.sum(axis=-1)
-        _checks.require("the sum of weights", total, (total > 0) & (total < np.inf), "positive")
+        checks.require("the sum of weights", total, (total > 0) & (total < np.inf), "positive")
         order = xp.argsort(prices, axis=-1, stable=True)
         if prices.ndim == 1:
             prices, weights = xp.take(prices, order), xp.take(weights, order, axis=-1)
         else:
             weights = xp.take_along_axis(xp.broadcast_to(weights, prices.shape), order, axis=-1)
             prices = xp.take_along_axis(prices, order, axis=-1)
-        assign(self, prices=_checks.to_device(prices), weights=_checks.to_device(weights))
+        assign(self, prices=checks.to_device(prices), weights=checks.to_device(weights))
 
     @classmethod
     def from_samples(cls, prices: Any) -> "Histogram":
         """The empirical distribution of observed prices."""
-        return cls(*np.unique(_checks.finite("prices", prices, at_least=0), return_counts=True))
+        return cls(*np.unique(checks.finite("prices", prices, at_least=0), return_counts=True))
 
     def _check_horizon(self, label: str, horizon: int) -> None:
         for name, array in (("prices", self.prices), ("weights", self.weights)):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ib_jax import _checks
-from ib_jax._record import STATIC, Record, assign, unchecked
+from ib_jax._core import checks
+from ib_jax._core.record import STATIC, Record, assign, unchecked
 from ib_jax.auctions import Auction, SecondPrice
 from ib_jax.delays import Delay, Exponential
 from ib_jax.markets import Market
@@ -25,18 +25,18 @@ class Campaign(Record):
     auction: Auction = field(default_factory=SecondPrice)
 
     def __post_init__(self) -> None:
-        horizon = _checks.count("horizon", self.horizon)
-        value = _checks.finite("value", self.value, at_least=0)
-        max_bid = _checks.finite("max_bid", self.max_bid, above=0)
-        _checks.check_per_round("value", value, horizon)
-        _checks.check_per_round("max_bid", max_bid, horizon)
-        _checks.instance("auction", self.auction, Auction, "Pick or subclass one in ib.auctions.")
+        horizon = checks.count("horizon", self.horizon)
+        value = checks.finite("value", self.value, at_least=0)
+        max_bid = checks.finite("max_bid", self.max_bid, above=0)
+        checks.check_per_round("value", value, horizon)
+        checks.check_per_round("max_bid", max_bid, horizon)
+        checks.instance("auction", self.auction, Auction, "Pick or subclass one in ib.auctions.")
         self.auction._check_horizon("auction", horizon)
         assign(
             self,
             horizon=horizon,
-            value=_checks.to_device(value),
-            max_bid=_checks.to_device(max_bid),
+            value=checks.to_device(value),
+            max_bid=checks.to_device(max_bid),
         )
 
 
@@ -66,15 +66,15 @@ class Model(Record):
     auction_rate: Any = 1.0
 
     def __post_init__(self) -> None:
-        beta = _checks.table("beta", self.beta)
+        beta = checks.table("beta", self.beta)
         campaign = Campaign(len(beta), self.value, self.max_bid, self.auction)
-        _checks.instance("market", self.market, Market, "Pick or subclass one in ib.markets.")
-        _checks.instance("delay", self.delay, Delay, "Pick or subclass one in ib.delays.")
+        checks.instance("market", self.market, Market, "Pick or subclass one in ib.markets.")
+        checks.instance("delay", self.delay, Delay, "Pick or subclass one in ib.delays.")
         self.market._check_horizon("market", len(beta))
         self.delay._check_horizon("delay", len(beta))
-        auction_rate = _checks.finite("auction_rate", self.auction_rate, at_least=0, at_most=1)
-        _checks.check_per_round("auction_rate", auction_rate, len(beta))
-        until = check_observed_until(self.observed_until)
+        auction_rate = checks.finite("auction_rate", self.auction_rate, at_least=0, at_most=1)
+        checks.check_per_round("auction_rate", auction_rate, len(beta))
+        until = checks.observed_until(self.observed_until)
         if until.ndim:
             raise ValueError(f"observed_until: got shape {until.shape}, expected one number.")
         assign(
@@ -82,11 +82,11 @@ class Model(Record):
             beta=beta,
             value=campaign.value,
             max_bid=campaign.max_bid,
-            organic_rate=_checks.number("organic_rate", self.organic_rate, at_least=0),
-            observed_until=_checks.to_device(until),
-            auction_rate=_checks.to_device(auction_rate),
+            organic_rate=checks.number("organic_rate", self.organic_rate, at_least=0),
+            observed_until=checks.to_device(until),
+            auction_rate=checks.to_device(auction_rate),
         )
-        if not _checks.is_traced(self.organic_rate, until):
+        if not checks.is_traced(self.organic_rate, until):
             check_organic_window(float(self.organic_rate), until)
             check_intensity(self)
 
@@ -116,18 +116,12 @@ def bidder_model(campaign: Campaign, beta: Array, market: Market, auction_rate: 
 
 
 def check_model(model: Any) -> None:
-    _checks.instance("model", model, Model, "Build one with ib.Model or ib.load_model.")
+    checks.instance("model", model, Model, "Build one with ib.Model or ib.load_model.")
     if np.ndim(model.beta) != 2:
         raise ValueError(
             f"model: beta has shape {np.shape(model.beta)}, so this is a batch of models. "
             "Map over it with jax.vmap."
         )
-
-
-def check_observed_until(value: Any) -> Any:
-    until = _checks.numeric("observed_until", value)
-    _checks.require("observed_until", until, until > 1, "after 1, the time of the first round")
-    return until
 
 
 def check_organic_window(organic_rate: float, observed_until: Any) -> None:
@@ -149,7 +143,7 @@ def cheapest_path(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def check_intensity(model: Model, organic_scale: float = 1.0) -> None:
     """Refuse a model in which some run of wins takes the conversion intensity below zero."""
-    if _checks.is_traced(model.beta, model.delay) or np.all(np.asarray(model.beta) >= 0):
+    if checks.is_traced(model.beta, model.delay) or np.all(np.asarray(model.beta) >= 0):
         return
     beta = np.asarray(model.beta, np.float64)
     rounds = np.arange(model.horizon)[:, None]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ib_jax import _checks
+from ib_jax._core import checks
+from ib_jax._core.extras import require
 from ib_jax.files.atomic import atomic_path, check_writable
-from ib_jax.files.extras import require
 from ib_jax.studies.results import StudyResult
 
 __all__ = ["bid_table", "regret", "study"]
@@ -19,7 +19,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 
 def bid_table(policy: Any, axes: Any = None) -> Any:
     """A heat map of the bids by round and gap. Returns the Matplotlib figure."""
-    table = np.asarray(_checks.table("policy", policy))
+    table = np.asarray(checks.table("policy", policy))
     axes = axes or new_figure().axes[0]
     edges = np.arange(len(table) + 1) + 0.5
     mesh = axes.pcolormesh(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ib_jax import _checks
-from ib_jax._part import per_round
+from ib_jax._core import checks
+from ib_jax._core.part import per_round
 from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.best_bid import best_bid
 
@@ -17,7 +17,7 @@ __all__ = ["flat", "frequency_capped", "myopic"]
 
 def flat(model: Model | Campaign, bid: Any) -> Array:
     """The same bid in every round, at every gap."""
-    return jnp.tril(jnp.full((model.horizon,) * 2, _checks.number("bid", bid, at_least=0)))
+    return jnp.tril(jnp.full((model.horizon,) * 2, checks.number("bid", bid, at_least=0)))
 
 
 def myopic(model: Model) -> Array:
@@ -28,10 +28,10 @@ def myopic(model: Model) -> Array:
 
 def frequency_capped(model: Model | Campaign, bid: Any, min_gap: int) -> Array:
     """Bid `bid` (a number or a table), but sit out until `min_gap` rounds after each impression."""
-    min_gap = _checks.count("min_gap", min_gap)
+    min_gap = checks.count("min_gap", min_gap)
     table = flat(model, bid) if np.ndim(bid) == 0 else bid
     allowed = (np.arange(model.horizon) + 1 >= min_gap) | np.eye(model.horizon, dtype=bool)
-    return jnp.where(allowed, _checks.table("bid", table, model.horizon, at_least=0), 0)
+    return jnp.where(allowed, checks.table("bid", table, model.horizon, at_least=0), 0)
 
 
 @jax.jit

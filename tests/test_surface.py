@@ -13,10 +13,10 @@ RESULTS = (
     ib.planning.plan.Plan,
     ib.planning.budget.BudgetPlan,
     ib.planning.evaluate.Outcomes,
-    ib.estimators.attribution.Attribution,
+    ib.estimators.likelihood.attribution.Attribution,
     ib.studies.learn.LearnResult,
     ib.studies.results.StudyResult,
-    ib.studies.advice.Advice,
+    ib.advice.advise.Advice,
     ib.environment.Observation,
     ib.environment.Trajectories,
 )
@@ -84,13 +84,17 @@ def test_the_api_page_lists_every_public_name():
 
 
 LAYERS = [
-    "_checks _record _part _numerics _special _random _compile _memory _blocks",
+    "_core",
     "markets auctions delays",
-    "model examples episodes _packing",
+    "model examples episodes",
     "planning policies simulation estimators",
     "learners",
+    "files",
     "studies",
-    "files plots environment gymnax",
+    "tables",
+    "logs",
+    "advice",
+    "plots environment gymnax",
     "cli __init__ __main__",
 ]
 

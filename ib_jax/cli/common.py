@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ib_jax import examples, plots, policies
-from ib_jax.cli.prices import add_price_arguments, market_from_arguments
+from ib_jax.cli.market_flags import add_price_arguments, market_from_arguments
 from ib_jax.files.models import load_model
 from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from ib_jax import delays
+from ib_jax.advice.advise import advise, check_options
+from ib_jax.advice.bid_table import write_bid_table
+from ib_jax.advice.document import findings, money, to_document, workings
+from ib_jax.advice.effects import ESTIMATORS
+from ib_jax.advice.market import pays_its_bid
+from ib_jax.advice.report import write_report
 from ib_jax.auctions import RULES, FirstPrice, SecondPrice
-from ib_jax.cli.prices import add_price_arguments, market_from_arguments
-from ib_jax.files.advice_document import findings, money, to_document, workings
+from ib_jax.cli.market_flags import add_price_arguments, market_from_arguments
 from ib_jax.files.atomic import check_writable
-from ib_jax.files.bid_table import write_bid_table
-from ib_jax.files.logs import read_logs
 from ib_jax.files.models import save_model
-from ib_jax.files.report import write_report
-from ib_jax.studies.advice import advise, check_options
-from ib_jax.studies.log_effects import ESTIMATORS
-from ib_jax.studies.log_market import pays_its_bid
+from ib_jax.logs.read import read_logs
 
 _SHOWN_ROUNDS = 10
 

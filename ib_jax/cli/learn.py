@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from ib_jax import _checks, learners, plots
+from ib_jax import learners, plots
+from ib_jax._core import checks
 from ib_jax.cli import common, runtime
 from ib_jax.files.models import plain, rows
 from ib_jax.model import Model
@@ -17,7 +18,7 @@ def learner_name(text: str) -> str:
     """Accepts likelihood-ucb, likelihood_ucb, LikelihoodUcb and likelihood."""
     letters = text.lower().replace("-", "").replace("_", "").removesuffix("ucb")
     try:
-        _checks.choice(
+        checks.choice(
             "the learner",
             f"{letters}-ucb" if f"{letters}-ucb" in learners.BY_NAME else text,
             learners.BY_NAME,

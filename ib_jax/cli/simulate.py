@@ -8,8 +8,8 @@ from ib_jax import policies
 from ib_jax.cli import common, runtime
 from ib_jax.files.archives import save_episodes
 from ib_jax.files.atomic import check_writable
-from ib_jax.files.log_writer import check_log_paths, write_logs
 from ib_jax.files.models import plain
+from ib_jax.logs.write import check_log_paths, write_logs
 from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate
 from ib_jax.planning.plan import plan

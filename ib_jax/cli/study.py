@@ -12,8 +12,8 @@ from ib_jax import learners, plots
 from ib_jax.cli import common, runtime
 from ib_jax.cli.learn import LEARNER_HELP, learner_name
 from ib_jax.files.atomic import atomic_path, check_writable
-from ib_jax.files.study import study
 from ib_jax.studies.results import StudyResult
+from ib_jax.studies.study import study
 
 _TABLE_FORMAT = 1
 

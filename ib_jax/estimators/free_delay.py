@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ib_jax import _checks, delays
-from ib_jax._record import leaf_names, unchecked
+from ib_jax import delays
+from ib_jax._core import checks
+from ib_jax._core.record import leaf_names, unchecked
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes
 
@@ -62,7 +63,7 @@ class FreeDelay:
                 blocks.append(np.eye(size) / spread**2)
             else:
                 blocks.append(np.eye(size) - 1 / size + 1 / (spread * size) ** 2)
-        return block_diag(*(jnp.asarray(block, _checks.float_type()) for block in blocks))
+        return block_diag(*(jnp.asarray(block, checks.float_type()) for block in blocks))
 
 
 def starting_delay(episodes: Episodes, delay: str | Delay) -> Delay:
@@ -70,14 +71,14 @@ def starting_delay(episodes: Episodes, delay: str | Delay) -> Delay:
     if isinstance(delay, Delay):
         delay._check_horizon("delay", episodes.horizon)
         return delay
-    _checks.choice("delay", delay, delays.FAMILIES)
+    checks.choice("delay", delay, delays.FAMILIES)
     if delay == "exponential":
         return delays.Exponential(np.ones(episodes.horizon))
     if delay == "gamma":
         return delays.Gamma(1.0, 1.0)
     if delay == "logistic":
         return delays.Logistic(0.5, 1.0)
-    if _checks.is_traced(episodes):
+    if checks.is_traced(episodes):
         raise ValueError(
             f"delay: {delay!r} takes its range from the data, which are traced here. Pass a "
             f"starting delay instead, such as ib.delays.{delays.FAMILIES[delay].__name__}(...)."

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ib_jax._numerics import dot, ratio
+from ib_jax._core.numerics import dot, ratio
 
 # Prior standard deviations, relative to the centre, and how many units' worth of belief each gets.
 _SPREADS = 2.0 ** np.arange(-5, 3)

@@ -1,1 +1,1 @@
-"""The edge that meets disks: model files, price files, logs and reports."""
+"""The package's own formats, written atomically."""

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ib_jax import _checks
-from ib_jax._packing import pack
+from ib_jax._core import checks
+from ib_jax._core.packing import pack
 from ib_jax.episodes import Episodes
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.fingerprint import fingerprint
@@ -21,7 +21,7 @@ _ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
 
 def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
     """Write episodes, whole or not at all. The arrays are those of `Episodes.from_events`."""
-    _checks.instance("episodes", episodes, Episodes, "Pass the episodes first, then the path.")
+    checks.instance("episodes", episodes, Episodes, "Pass the episodes first, then the path.")
     episode, time = episodes.events()
     arrays = {"episode": episode, "time": time, "policy": episodes._policy}
     names = ("won", "observed_until", "utility", *_ROUNDS)
@@ -46,7 +46,7 @@ def load_episodes(path: str | os.PathLike[str]) -> Episodes:
         )
         policy = arrays.get("policy")
         if policy is not None:
-            policy = _checks.table("policy", policy, blocks.won.shape[1], at_least=0)
+            policy = checks.table("policy", policy, blocks.won.shape[1], at_least=0)
     except KeyError as error:
         raise ValueError(f"{path}: the array {error} is missing, so the file is damaged.") from None
     except ValueError as error:

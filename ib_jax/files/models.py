@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ib_jax import _checks, auctions, delays, markets
-from ib_jax._part import Part
+from ib_jax import auctions, delays, markets
+from ib_jax._core import checks
+from ib_jax._core.part import Part
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.text import read_text
 from ib_jax.model import Model, check_model
@@ -104,7 +105,7 @@ def _read_part(name: str, document: Any) -> Part:
     if not isinstance(document, dict) or tag not in document:
         every = tuple(field.name for kind in known.values() for field in dataclasses.fields(kind))
         _check_keys(name, document, (tag,), tuple(dict.fromkeys(every)))
-    _checks.choice(f"{name}.{tag}", document[tag], known)
+    checks.choice(f"{name}.{tag}", document[tag], known)
     kind = known[document[tag]]
     names = tuple(field.name for field in dataclasses.fields(kind))
     optional = ("reserve",) if name == "auction" else ()
@@ -124,7 +125,7 @@ def _check_keys(
     if not isinstance(document, dict):
         raise ValueError(f"{name}: got {document!r:.60}, expected a JSON object in braces.")
     for key in document:
-        _checks.choice(f"a key of {name}", key, (*required, *optional))
+        checks.choice(f"a key of {name}", key, (*required, *optional))
     for key in required:
         if key not in document:
             raise ValueError(f"{name}: the key {key!r} is missing; add it.")

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import MAX_WIDTH, PAGE, Block
-from ib_jax._numerics import power_of_two
-from ib_jax._record import STATIC, Record, assign
+from ib_jax._core import checks
+from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
+from ib_jax._core.numerics import power_of_two
+from ib_jax._core.record import STATIC, Record, assign
 from ib_jax.episodes import Episodes, check_dropped, check_episodes
 from ib_jax.model import Campaign
 from ib_jax.planning.plan import check_grid
@@ -50,8 +50,8 @@ class BlockLearner(Record, ABC):
     _dropped_because: ClassVar[str]
 
     def __post_init__(self) -> None:
-        _checks.instance("campaign", self.campaign, Campaign, "Pass model.campaign.")
-        assign(self, num_episodes=_checks.count("num_episodes", self.num_episodes))
+        checks.instance("campaign", self.campaign, Campaign, "Pass model.campaign.")
+        assign(self, num_episodes=checks.count("num_episodes", self.num_episodes))
         if self.bids is not None:
             assign(self, bids=check_grid(self.campaign, self.bids))
 
@@ -112,7 +112,7 @@ class BlockLearner(Record, ABC):
 def _standard_parts(episodes: Episodes) -> Iterator[Block]:
     """The episodes in stacks of two standard shapes: each new shape takes seconds to compile."""
     blocks = episodes._blocks.replace(bid=None, held_out=None, source=None, utility=None)
-    if episodes._mesh is not None or _checks.is_traced(blocks):
+    if episodes._mesh is not None or checks.is_traced(blocks):
         yield blocks
         return
     used = -(-episodes.num_episodes // blocks.won.shape[-1])

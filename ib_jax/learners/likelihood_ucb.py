@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import Block, on_gathered
-from ib_jax._compile import tuned_jit
-from ib_jax._numerics import ratio
-from ib_jax._record import Record, assign
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, on_gathered
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.numerics import ratio
+from ib_jax._core.record import Record, assign
+from ib_jax.estimators.likelihood.streaming_em import Batch, Tallies, add_batch, e_step
 from ib_jax.estimators.shrinkage import shrink
-from ib_jax.estimators.streaming_em import Batch, Tallies, add_batch, e_step
 from ib_jax.learners.base import BlockLearner
-from ib_jax.learners.prices import SeenPrices, break_even, offered_prices
+from ib_jax.learners.seen_prices import SeenPrices, break_even, offered_prices
 from ib_jax.planning.evaluate import outcomes
 from ib_jax.planning.plan import plan
 
@@ -74,7 +74,7 @@ class LikelihoodUcb(BlockLearner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assign(self, optimism=_checks.number("optimism", self.optimism, at_least=0))
+        assign(self, optimism=checks.number("optimism", self.optimism, at_least=0))
 
     def init(self) -> LikelihoodUcbState:
         """The state before any episode."""

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import MAX_WIDTH, Block, on_gathered
-from ib_jax._compile import tuned_jit
-from ib_jax._memory import check_fits
-from ib_jax._numerics import add_at, power_of_two
-from ib_jax._record import STATIC, Record, assign
+from ib_jax._core import checks
+from ib_jax._core.blocks import MAX_WIDTH, Block, on_gathered
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import add_at, power_of_two
+from ib_jax._core.record import STATIC, Record, assign
 from ib_jax.episodes import Episodes
-from ib_jax.estimators.contrasts import half_counts, watched
-from ib_jax.estimators.history_match import split
-from ib_jax.estimators.pamm import check_on_the_round, exponential_beta
+from ib_jax.estimators.pamm.contrasts import half_counts, watched
+from ib_jax.estimators.pamm.history_match import split
+from ib_jax.estimators.pamm.solve import check_on_the_round, exponential_beta
 from ib_jax.learners.base import BlockLearner
-from ib_jax.learners.prices import SeenPrices, break_even, offered_prices
+from ib_jax.learners.seen_prices import SeenPrices, break_even, offered_prices
 from ib_jax.model import Campaign
 from ib_jax.planning.plan import plan
 
@@ -73,11 +73,11 @@ class PammUcb(BlockLearner):
         scale = break_even(self.campaign) if self.max_beta is None else self.max_beta
         assign(
             self,
-            bonus=_checks.number("bonus", self.bonus, at_least=0),
-            explore=_checks.number("explore", self.explore, at_least=0),
-            delta=_checks.number("delta", self.delta, above=0, at_most=1),
-            max_beta=_checks.number("max_beta", scale, above=0),
-            patience=_checks.number("patience", self.patience, at_least=1),
+            bonus=checks.number("bonus", self.bonus, at_least=0),
+            explore=checks.number("explore", self.explore, at_least=0),
+            delta=checks.number("delta", self.delta, above=0, at_most=1),
+            max_beta=checks.number("max_beta", scale, above=0),
+            patience=checks.number("patience", self.patience, at_least=1),
         )
 
     @classmethod
@@ -97,7 +97,7 @@ class PammUcb(BlockLearner):
             ("bernstein", bernstein),
             ("max_conversions", max_conversions),
         ):
-            _checks.number(name, value, above=0)
+            checks.number(name, value, above=0)
         bonus = 8 * max_conversions * math.sqrt(2 / (bernstein * c0))
         explore = 2 / (bernstein * c0)
         return cls(campaign, num_episodes, bonus=bonus, explore=explore, max_beta=1.0, **options)
@@ -118,7 +118,7 @@ class PammUcb(BlockLearner):
 
     def _room_for(self, state: PammUcbState, more: int) -> PammUcbState:
         room = state.rounds.shape[1] - MAX_WIDTH
-        if _checks.is_traced(state.seen) or int(state.seen) + more <= room:
+        if checks.is_traced(state.seen) or int(state.seen) + more <= room:
             return state
         extra = power_of_two(int(state.seen) + more) - room
         return state.replace(rounds=jnp.pad(state.rounds, ((0, 0), (0, extra))))

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ib_jax._numerics import count_below, take
-from ib_jax._part import per_round
-from ib_jax._record import Record
+from ib_jax._core.numerics import count_below, take
+from ib_jax._core.part import per_round
+from ib_jax._core.record import Record
 from ib_jax.auctions import FirstPrice, chance_and_cost
 from ib_jax.model import Model
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ib_jax import _checks
-from ib_jax._numerics import dot, ratio
-from ib_jax._record import Record, unchecked
+from ib_jax._core import checks
+from ib_jax._core.numerics import dot, ratio
+from ib_jax._core.record import Record, unchecked
 from ib_jax.model import Model, check_model
 from ib_jax.planning.evaluate import outcomes
 from ib_jax.planning.plan import check_grid, plan
@@ -55,16 +55,14 @@ def plan_budget(
         raise ValueError("model: got an empty list, expected at least one segment.")
     for segment in models:
         check_model(segment)
-    weights = _checks.finite(
-        "shares", [1.0] * len(models) if shares is None else shares, at_least=0
-    )
+    weights = checks.finite("shares", [1.0] * len(models) if shares is None else shares, at_least=0)
     if weights.shape != (len(models),):
         raise ValueError(
             f"shares: got shape {weights.shape}, expected {len(models)} (one per model)."
         )
-    _checks.require("the sum of shares", weights.sum(), weights.sum() > 0, "positive")
+    checks.require("the sum of shares", weights.sum(), weights.sum() > 0, "positive")
     grids = tuple(None if bids is None else check_grid(segment, bids) for segment in models)
-    result = _plan_budget(models, grids, weights, _checks.number("budget", budget, at_least=0))
+    result = _plan_budget(models, grids, weights, checks.number("budget", budget, at_least=0))
     return result if isinstance(model, Sequence) else result.replace(policies=result.policies[0])
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ib_jax import _checks
-from ib_jax._part import per_round
-from ib_jax._record import Record
+from ib_jax._core import checks
+from ib_jax._core.part import per_round
+from ib_jax._core.record import Record
 from ib_jax.auctions import chance_and_cost
 from ib_jax.model import Model, check_model
 
@@ -34,7 +34,7 @@ class Outcomes(Record):
 def outcomes(model: Model, policy: Any) -> Outcomes:
     """The expected utility, spend, wins and conversions of one episode under `policy`."""
     check_model(model)
-    return _outcomes(model, _checks.table("policy", policy, model.horizon, at_least=0))
+    return _outcomes(model, checks.table("policy", policy, model.horizon, at_least=0))
 
 
 def evaluate(model: Model, policy: Any) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ib_jax import _checks
-from ib_jax._part import per_round
-from ib_jax._record import Record
+from ib_jax._core import checks
+from ib_jax._core.part import per_round
+from ib_jax._core.record import Record
 from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.best_bid import Grid, best_bid
 
@@ -33,15 +33,15 @@ def plan(model: Model, bids: Any = None) -> Plan:
 
 def check_grid(model: Model | Campaign, bids: Any) -> Array:
     """`bids`, checked and sorted."""
-    grid = _checks.finite("bids", bids, at_least=0)
+    grid = checks.finite("bids", bids, at_least=0)
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"bids: got shape {grid.shape}, expected a flat list of at least one bid.")
-    if _checks.is_traced(grid):
+    if checks.is_traced(grid):
         return lax.cond(jnp.all(grid[1:] >= grid[:-1]), lambda bids: bids, jnp.sort, grid)
-    if not _checks.is_traced(model.max_bid):
+    if not checks.is_traced(model.max_bid):
         highest = np.max(np.asarray(model.max_bid))
-        _checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
-    return _checks.to_device(np.sort(grid))
+        checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
+    return checks.to_device(np.sort(grid))
 
 
 @jax.jit

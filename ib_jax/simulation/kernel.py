@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ib_jax._blocks import MAX_WIDTH, Block, page_shape
-from ib_jax._checks import float_type
-from ib_jax._numerics import add_at, count_leading, row, set_row, take
-from ib_jax._part import per_round
-from ib_jax._random import Words, poisson, threefry, uniform, uniform_pair
-from ib_jax._record import STATIC, Record
+from ib_jax._core.blocks import MAX_WIDTH, Block, page_shape
+from ib_jax._core.checks import float_type
+from ib_jax._core.draws import Words, poisson, threefry, uniform, uniform_pair
+from ib_jax._core.numerics import add_at, count_leading, row, set_row, take
+from ib_jax._core.part import per_round
+from ib_jax._core.record import STATIC, Record
 from ib_jax.auctions import wins
 from ib_jax.delays import Delay
 from ib_jax.model import Model

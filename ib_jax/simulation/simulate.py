@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import Block, across, block_width
-from ib_jax._compile import tuned_jit
-from ib_jax._memory import check_fits
-from ib_jax._numerics import power_of_two
-from ib_jax._random import Words
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, across, block_width
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.draws import Words
+from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import power_of_two
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.model import Model, cheapest_path, check_intensity, check_model
 from ib_jax.simulation.kernel import Job, simulate_block
@@ -51,10 +51,10 @@ def simulate(
             from a concrete model. For a traced one the default is H; if that is too small,
             `episodes.overflowed` is true, and every use of the conversions says so.
     """
-    _checks.check_key(key)
+    checks.check_key(key)
     check_model(model)
-    policy = _checks.table("policy", policy, model.horizon, at_least=0)
-    num_episodes = _checks.count("num_episodes", num_episodes)
+    policy = checks.table("policy", policy, model.horizon, at_least=0)
+    num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout=holdout, user_types=user_types, capacity=capacity)
     num_blocks = count_blocks(job, num_episodes, mesh)
     processes = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
@@ -80,15 +80,15 @@ def prepare(
 ) -> Job:
     """Check the options, and choose the shape of a block."""
     if holdout is not None:
-        holdout = _checks.number("holdout", holdout, at_least=0, at_most=1)
+        holdout = checks.number("holdout", holdout, at_least=0, at_most=1)
     if user_types is not None:
-        _checks.instance("user_types", user_types, UserTypes, "Build one with ib.UserTypes.")
+        checks.instance("user_types", user_types, UserTypes, "Build one with ib.UserTypes.")
     scales = np.ones(1) if user_types is None else user_types.organic_scale
-    known = not _checks.is_traced(model.beta, model.organic_rate, model.observed_until, scales)
+    known = not checks.is_traced(model.beta, model.organic_rate, model.observed_until, scales)
     if capacity is not None:
-        if _checks.is_traced(capacity):
+        if checks.is_traced(capacity):
             raise ValueError("capacity: it sets a shape, so pass a Python number.")
-        most = float(_checks.number("capacity", capacity, above=0))
+        most = float(checks.number("capacity", capacity, above=0))
     elif known:
         most = _most_conversions(model, float(np.max(np.asarray(scales))))
         if num_episodes * model.horizon <= _ROOMY:
@@ -111,8 +111,8 @@ def prepare(
         user_types,
         width,
         power_of_two(slots),
-        negative=_checks.is_traced(model.beta) or bool(np.any(np.asarray(model.beta) < 0)),
-        missing_auctions=_checks.is_traced(model.auction_rate)
+        negative=checks.is_traced(model.beta) or bool(np.any(np.asarray(model.beta) < 0)),
+        missing_auctions=checks.is_traced(model.auction_rate)
         or bool(np.any(np.asarray(model.auction_rate) < 1)),
     )
 
@@ -128,13 +128,13 @@ def _most_conversions(model: Model, organic_scale: float) -> float:
 def count_blocks(job: Job, num_episodes: int, mesh: Mesh | None) -> int:
     """Enough blocks for the episodes, and the same number on each device."""
     if mesh is not None:
-        _checks.instance("mesh", mesh, Mesh, "Build one with jax.make_mesh.")
+        checks.instance("mesh", mesh, Mesh, "Build one with jax.make_mesh.")
     devices = 1 if mesh is None else mesh.size
     return -(-num_episodes // (job.width * devices)) * devices
 
 
 def block_bytes(job: Job) -> int:
-    size = _checks.float_type().itemsize
+    size = checks.float_type().itemsize
     return job.width * (job.model.horizon * (size + 3) + size) + job.slots * (size + 4)
 
 

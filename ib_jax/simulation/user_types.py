@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ib_jax import _checks
-from ib_jax._numerics import count_below, take
-from ib_jax._record import Record, assign
+from ib_jax._core import checks
+from ib_jax._core.numerics import count_below, take
+from ib_jax._core.record import Record, assign
 
 
 class UserTypes(Record):
@@ -25,14 +25,14 @@ class UserTypes(Record):
 
     def __post_init__(self) -> None:
         arrays = {
-            name: _checks.finite(name, value, at_least=0) for name, value in vars(self).items()
+            name: checks.finite(name, value, at_least=0) for name, value in vars(self).items()
         }
         share = arrays["share"]
         for name, array in arrays.items():
             if array.ndim != 1 or array.shape != share.shape:
                 raise ValueError(f"{name}: got shape {array.shape}, expected one entry per type.")
-        _checks.require("the sum of share", share.sum(), share.sum() > 0, "positive")
-        assign(self, **{name: _checks.to_device(array) for name, array in arrays.items()})
+        checks.require("the sum of share", share.sum(), share.sum() > 0, "positive")
+        assign(self, **{name: checks.to_device(array) for name, array in arrays.items()})
 
     def _scales(self, u: Array) -> tuple[Array, Array]:
         running = jnp.cumsum(self.share)

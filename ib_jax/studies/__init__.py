@@ -1,1 +1,1 @@
-"""Studies: the learning loop, streaming, replication and advice."""
+"""Replication, the learning loop and streaming."""

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import MAX_WIDTH, across
-from ib_jax._compile import tuned_jit
-from ib_jax._record import Record, unchecked
+from ib_jax._core import checks
+from ib_jax._core.blocks import MAX_WIDTH, across
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.record import Record, unchecked
 from ib_jax.episodes import Episodes, check_dropped
 from ib_jax.learners.base import BlockLearner, Learner
 from ib_jax.model import Model, check_model
@@ -69,14 +69,14 @@ def learn(
         capacity: As in `simulate`, for a traced model.
         progress: Called as `progress(done, total)` at each checkpoint.
     """
-    _checks.check_key(key)
+    checks.check_key(key)
     ends = checkpoints(num_episodes)
     job = check_run(model, learner, capacity)
     count_blocks(job, 1, mesh)
     largest = np.int32(
         MAX_EPISODES
         if batch_size is None
-        else min(_checks.count("batch_size", batch_size), MAX_EPISODES)
+        else min(checks.count("batch_size", batch_size), MAX_EPISODES)
     )
     optimum = plan(model).value
     state, parts = learner.init(), []
@@ -87,7 +87,7 @@ def learn(
     else:
         advance = _advance_in_python
     # Traced, the run is one loop. Otherwise it returns at each checkpoint to report progress.
-    traced = _checks.is_traced(key, model, learner, state)
+    traced = checks.is_traced(key, model, learner, state)
     spans = spans_of(ends)
     for span in [spans] if traced else spans[:, None]:
         state, regret, policy = advance(learner, state, job, optimum, key, span, largest, mesh)
@@ -97,7 +97,7 @@ def learn(
             progress(int(span[-1, 1]), int(ends[-1]))
     if isinstance(learner, BlockLearner):
         check_dropped(state.dropped, learner._dropped_because)
-    if _checks.is_traced(parts):
+    if checks.is_traced(parts):
         return LearnResult(ends, jnp.cumsum(jnp.concatenate(parts)), optimum, policy, state)
     total = np.cumsum(np.concatenate([np.asarray(part, np.float64) for part in parts]))
     return LearnResult(ends.astype(np.int64), total, optimum, policy, state)
@@ -105,7 +105,7 @@ def learn(
 
 def checkpoints(num_episodes: int) -> np.ndarray:
     """1, 2, ..., 8, 10, 12, 14, 16, 20, ...: four to a doubling, so each step is a power of two."""
-    num_episodes = _checks.count("num_episodes", num_episodes)
+    num_episodes = checks.count("num_episodes", num_episodes)
     if num_episodes > MAX_EPISODES:
         raise ValueError(
             f"num_episodes: got {num_episodes:,}; a run takes at most {MAX_EPISODES:,}."
@@ -255,9 +255,9 @@ def _advance_in_python(
 
 
 def _checked_policy(model: Model, policy: Any) -> Array:
-    policy = _checks.table("the learner's policy", policy, model.horizon, at_least=0)
-    if not _checks.is_traced(policy, model.max_bid):
+    policy = checks.table("the learner's policy", policy, model.horizon, at_least=0)
+    if not checks.is_traced(policy, model.max_bid):
         bids = np.asarray(policy)
         allowed = bids <= np.reshape(np.asarray(model.max_bid), (-1, 1))
-        _checks.require("the learner's policy", bids, allowed, "at most the campaign's max_bid")
+        checks.require("the learner's policy", bids, allowed, "at most the campaign's max_bid")
     return policy

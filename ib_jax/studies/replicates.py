@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ib_jax._blocks import MAX_WIDTH, on_devices
-from ib_jax._compile import tuned_jit
+from ib_jax._core.blocks import MAX_WIDTH, on_devices
+from ib_jax._core.compile import tuned_jit
 from ib_jax.episodes import check_dropped
 from ib_jax.model import Model
 from ib_jax.planning.plan import plan

@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ib_jax import _checks
-from ib_jax._blocks import Block, partial_sums
-from ib_jax._compile import tuned_jit
-from ib_jax._numerics import add_at, power_of_two
-from ib_jax._record import Record
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, partial_sums
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.numerics import add_at, power_of_two
+from ib_jax._core.record import Record
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.estimators.contrasts import Contrasts
 from ib_jax.estimators.estimate import Estimate
-from ib_jax.estimators.likelihood import Parameters, block_score, check_parameters
-from ib_jax.estimators.pamm import check_on_the_round, check_shape, solve
-from ib_jax.estimators.state_match import StateSums, bid_ranges, state_sums, to_contrasts
+from ib_jax.estimators.likelihood.score import Parameters, block_score, check_parameters
+from ib_jax.estimators.pamm.contrasts import Contrasts
+from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve
+from ib_jax.estimators.pamm.state_match import StateSums, bid_ranges, state_sums, to_contrasts
 from ib_jax.model import Model, check_model
 from ib_jax.simulation.kernel import Job
 from ib_jax.simulation.simulate import block_at, count_blocks, divide, key_words, prepare
@@ -119,11 +119,11 @@ def stream(
             its gradient. That about doubles the time.
         progress: Called as `progress(done, total)`.
     """
-    _checks.check_key(key)
+    checks.check_key(key)
     check_model(model)
     _check_concrete(key, model, policy)
-    policy = _checks.table("policy", policy, model.horizon, at_least=0)
-    num_episodes = _checks.count("num_episodes", num_episodes)
+    policy = checks.table("policy", policy, model.horizon, at_least=0)
+    num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout=holdout, user_types=user_types)
     at = _parameters(likelihood_at, model.horizon, model.observed_until)
     needed, devices = count_blocks(job, num_episodes, mesh), 1 if mesh is None else mesh.size
@@ -159,7 +159,7 @@ def summarize(episodes: Episodes, *, likelihood_at: Any = None) -> Summary:
 
 
 def _check_concrete(*arguments: Any) -> None:
-    if _checks.is_traced(arguments):
+    if checks.is_traced(arguments):
         raise ValueError(
             "stream and summarize keep 64-bit sums on the host, so call them outside jit. Inside "
             "it, use ib.simulate with ib.pamm or ib.log_likelihood."
@@ -218,7 +218,7 @@ def _to_host(parts: Any) -> Any:
 
 
 def _to_device(sums: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, _checks.float_type()), sums)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, checks.float_type()), sums)
 
 
 def _summary(sums: _Sums, num_episodes: int, at: Parameters | None) -> Summary:

@@ -1,0 +1,1 @@
+"""Records, checks, numerics, random numbers, block storage and the schedule."""

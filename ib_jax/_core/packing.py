@@ -1,0 +1,159 @@
+"""Checking users' arrays of wins and conversions, and laying them out in blocks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, block_width, page_shape
+from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import power_of_two
+
+
+def pack(
+    won: Any,
+    episode: Any,
+    time: Any,
+    observed_until: Any,
+    optional: dict[str, Any],
+    source: Any = None,
+    utility: Any = None,
+) -> Block:
+    """The arguments of `Episodes.from_events` , and a simulation's records, as blocks."""
+    if checks.is_traced(won, episode, time, observed_until, optional):
+        raise ValueError("from_events: it needs concrete arrays, so call it outside jit.")
+    won = _flags("won", won)
+    if won.ndim != 2 or won.size == 0:
+        raise ValueError(f"won: got shape {won.shape}, expected [N, H] with N >= 1 and H >= 1.")
+    num_episodes = len(won)
+    rounds = _checked_rounds(won, optional)
+    until = checks.observed_until(observed_until)
+    if until.shape not in ((), (num_episodes,)):
+        raise ValueError(
+            f"observed_until: got shape {until.shape}, expected one number or {num_episodes} "
+            "(one per episode)."
+        )
+    episode, time = _checked_events(episode, time, num_episodes, observed_until, until)
+    for name, array, length in (("source", source, len(time)), ("utility", utility, num_episodes)):
+        if array is not None and np.shape(array) != (length,):
+            raise ValueError(f"{name}: got shape {np.shape(array)}, expected ({length},).")
+    order = event_order(episode, time)
+
+    width = block_width(num_episodes, len(time) / num_episodes)
+    num_blocks = -(-num_episodes // width)
+
+    def lay_out(rows: np.ndarray, fill: Any = 0) -> np.ndarray:
+        padded = np.full((num_blocks * width, rows.shape[1]), fill, rows.dtype)
+        padded[:num_episodes] = rows
+        return np.ascontiguousarray(padded.reshape(num_blocks, width, -1).swapaxes(1, 2))
+
+    shape, slot = _slots(episode[order], width, num_blocks)
+
+    def paginate(values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        pages = np.full(shape, fill, values.dtype)
+        pages.reshape(-1)[slot] = values[order]
+        return pages
+
+    blocks = dict(
+        size=np.minimum(num_episodes - width * np.arange(num_blocks), width).astype(np.int32),
+        won=lay_out(won),
+        owner=paginate((episode % width).astype(np.int16)),
+        time=paginate(time, np.inf),
+        source=None if source is None else paginate(source.astype(np.int16)),
+        utility=None
+        if utility is None
+        else lay_out(checks.finite("utility", utility)[:, None])[:, 0],
+        until=lay_out(until[:, None], 1)[:, 0] if until.ndim else np.full(num_blocks, until),
+        dropped=np.zeros(num_blocks, np.int32),
+        **{name: lay_out(rows) for name, rows in rounds.items()},
+    )
+    return Block(**jax.tree.map(checks.to_device, blocks))
+
+
+def _flags(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = checks.numeric(name, value)
+    if array.dtype != bool:
+        array = checks.numeric(name, array)
+        checks.require(name, array, (array == 0) | (array == 1), "true or false (1 or 0)")
+    return array.astype(bool, copy=False)
+
+
+def _times(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Times in float64, and rounded down to the working type so that none changes its round."""
+    exact = checks.numeric(name, value, np.float64)
+    time = checks.finite(name, exact)
+    return exact, np.where(time > exact, np.nextafter(time, time.dtype.type(-np.inf)), time)
+
+
+def _checked_rounds(won: np.ndarray, optional: dict[str, Any]) -> dict[str, np.ndarray]:
+    rounds = {}
+    for name, value in optional.items():
+        if value is None:
+            continue
+        if name in ("held_out", "has_auction"):
+            array = _flags(name, value)
+        elif name == "auction_time":
+            array = _times(name, value)[1]
+        else:
+            array = checks.finite(name, value, at_least=0)
+        if array.shape != won.shape:
+            raise ValueError(f"{name}: got shape {array.shape}, expected {won.shape}, as won has.")
+        rounds[name] = array
+    if "held_out" in rounds:
+        checks.require("won", won, ~(won & rounds["held_out"]), "false where held_out is true")
+    if "has_auction" in rounds:
+        checks.require("won", won, ~won | rounds["has_auction"], "false where has_auction is false")
+    if "auction_time" in rounds:
+        time = rounds["auction_time"]
+        inside = np.floor(time) == np.arange(1, won.shape[1] + 1)
+        checks.require("auction_time", time, inside | ~won, "in [h, h + 1) for round h")
+        on_the_round = np.arange(1, won.shape[1] + 1, dtype=time.dtype)
+        rounds["auction_time"] = np.where(inside, time, on_the_round)
+        if np.all(rounds["auction_time"] == on_the_round):
+            del rounds["auction_time"]
+    return rounds
+
+
+def _checked_events(
+    episode: Any, time: Any, num_episodes: int, exact_until: Any, until: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    index = checks.numeric("episode", episode, np.float64)
+    exact, time = _times("time", time)
+    if index.ndim != 1 or index.shape != time.shape:
+        raise ValueError(
+            f"episode and time: got shapes {index.shape} and {time.shape}, expected two flat "
+            "arrays with one entry per conversion."
+        )
+    in_range = (index >= 0) & (index < num_episodes) & (index == np.floor(index))
+    checks.require("episode", index, in_range, f"a row index of won, from 0 to {num_episodes - 1}")
+    episode = index.astype(np.int64)
+    checks.require("time", exact, exact >= 1, "at least 1, the time of the first round")
+    exact_until = np.asarray(exact_until, np.float64)
+    if until.ndim:
+        exact_until, until = exact_until[episode], until[episode]
+    checks.require("time", exact, exact < exact_until, "before observed_until")
+    return episode, np.minimum(time, np.nextafter(until, until.dtype.type(0)))
+
+
+def event_order(episode: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """By episode, then time: how complex numbers sort. A stable sort is fast on near order."""
+    return np.argsort(episode + 1j * time.astype(np.float64), kind="stable")
+
+
+def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape of the pages, and the flat position in them of each of the sorted conversions."""
+    block = episode // width
+    counts = np.bincount(block, minlength=num_blocks)
+    # A power of two, so that data sets of one size mostly share their compiled programs.
+    shape = (num_blocks, *page_shape(power_of_two(max(counts.max(), width))))
+    check_fits(
+        int(np.prod(shape)) * (2 + checks.float_type().itemsize),
+        f"episode: the busiest {width} episodes have {counts.max():,} conversions, so storing all",
+        "Remove the users whose conversions are out of all proportion.",
+    )
+    first = shape[1] * shape[2] * np.arange(num_blocks) - (np.cumsum(counts) - counts)
+    return shape, first[block] + np.arange(len(episode))

@@ -1,0 +1,1 @@
+"""The episodes of a log to effects, doubts, bids and the report."""

@@ -1,0 +1,1 @@
+"""Randomised hold-outs as an instrument."""

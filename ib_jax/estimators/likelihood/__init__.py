@@ -1,0 +1,1 @@
+"""The likelihood of the conversion times, and what is built on it."""

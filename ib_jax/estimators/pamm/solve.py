@@ -1,0 +1,189 @@
+"""Pairwise moment matching: Algorithm 1 of the paper, and its variants."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block
+from ib_jax._core.compile import tuned_jit
+from ib_jax._core.numerics import ratio
+from ib_jax.delays import Delay, Exponential
+from ib_jax.episodes import Episodes, check_episodes
+from ib_jax.estimators.estimate import Estimate, cell_fields
+from ib_jax.estimators.pamm.contrasts import Contrasts
+from ib_jax.estimators.pamm.history_match import history_contrasts
+from ib_jax.estimators.pamm.state_match import state_contrasts
+
+
+def pamm(
+    episodes: Episodes,
+    match: str = "history",
+    pool_rate: bool = False,
+    *,
+    delay: Delay | None = None,
+) -> Estimate:
+    """Estimate beta by comparing winners with matched losers. The defaults are Algorithm 1.
+
+    Args:
+        match: "history" matches on every earlier win, and runs out of matches at long horizons.
+            "state" matches on the gap and the bid; without bids, one policy must have bid them all.
+        pool_rate: Take each cell's delay from its whole round, which is far less noisy.
+        delay: A delay of the right shape, whose scale is solved for. The default is exponential.
+    """
+    check_episodes(episodes)
+    checks.choice("match", match, ("history", "state"))
+    check_on_the_round(episodes)
+    shape = check_shape(delay, episodes.horizon)
+    contrasts = _contrasts(episodes._blocks, match, episodes._mesh)
+    return solve(contrasts, float(episodes.num_episodes), shape, bool(pool_rate))
+
+
+def check_on_the_round(episodes: Episodes) -> None:
+    if episodes._blocks.auction_time is not None:
+        raise ValueError(
+            "episodes: PAMM needs round h at time h, and these have their own auction times. "
+            "Use ib.fit or LikelihoodUcb."
+        )
+
+
+def check_shape(delay: Delay | None, horizon: int) -> Delay:
+    if delay is None:
+        return Exponential()
+    checks.instance("delay", delay, Delay, "Pass one of ib.delays, such as Gamma(2, 1).")
+    delay._check_horizon("delay", horizon)
+    return delay
+
+
+@tuned_jit(1, 2)
+def _contrasts(blocks: Block, match: str, mesh: Mesh | None) -> Contrasts:
+    return (state_contrasts if match == "state" else history_contrasts)(blocks, mesh)
+
+
+def exponential_beta(mu: Array, eta: Array) -> Array:
+    """The paper's estimate mu**2 / (mu - eta); NaN or infinite where it is undefined."""
+    return mu * (mu / (mu - eta))
+
+
+def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
+    """Solve eta / mu = `rho` [H, any] for the log of the delay's stretch, and F(1) after it."""
+    h = jnp.arange(len(rho))[:, None]
+    if type(shape) is Exponential:
+        rate = -2 * jnp.log(rho)
+        return jnp.log(shape.at(shape.rate, h, rho) / rate), 1 - jnp.maximum(rho, 0) ** 2
+
+    def seen(log_stretch: Array, lag: float) -> Array:
+        return shape.cdf(lag * jnp.exp(-log_stretch), h)
+
+    def first_share(log_stretch: Array) -> Array:
+        return ratio(seen(log_stretch, 0.5), seen(log_stretch, 1.0))
+
+    target = 1 / (1 + rho)
+
+    def crosses(a: Array, b: Array) -> Array:
+        above = jax.vmap(first_share)(jnp.stack([a, b])) > lax.stop_gradient(target)[None]
+        return above[0] != above[1]
+
+    def approach(i: Array, low: Array) -> Array:
+        # Some shapes have several solutions. Walking inwards keeps the one nearest the given scale.
+        left = jnp.where(i % 2 == 0, 64 - i // 2, i // 2 - 65).astype(low.dtype) / 8 + 0 * low
+        return jnp.where(crosses(left, left + 1 / 8), left, low)
+
+    def halve(i: Array, low: Array) -> Array:
+        middle = low + 0.5 ** (i + 4).astype(low.dtype)
+        return jnp.where(crosses(low, middle), low, middle)
+
+    x = lax.fori_loop(jnp.int32(0), jnp.int32(130), approach, jnp.zeros_like(rho))
+    x = lax.stop_gradient(lax.fori_loop(jnp.int32(0), jnp.int32(30), halve, x))
+    share, slope = jax.jvp(first_share, (x,), (jnp.ones_like(x),))
+    solved = (jnp.abs(share - target) < 1e-4) & (jnp.abs(slope) > 1e-5)
+    # Equal to x, with the derivative that the implicit function theorem gives it.
+    x = x + (target - lax.stop_gradient(target)) / slope
+    # With nothing in the second half, the scale is unknown but the whole effect was seen.
+    return jnp.where(solved, x, jnp.nan), jnp.where(
+        rho <= 0, 1, jnp.where(solved, seen(x, 1.0), -1)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def solve(sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool) -> Estimate:
+    """Moments to parameters, with standard errors by the delta method."""
+    x, y = sums.first, sums.second
+    # A half with no conversion still has the uncertainty of one.
+    floor = ratio(sums.weight, sums.wins) ** 2
+    vx, vy = jnp.maximum(sums.first_variance, floor), jnp.maximum(sums.second_variance, floor)
+
+    def covariance(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+        """Between two linear functions of each cell's (x, y)."""
+        return a[0] * b[0] * vx + a[1] * b[1] * vy + (a[0] * b[1] + a[1] * b[0]) * sums.covariance
+
+    def by_round(table: Array) -> Array:
+        return table.sum(axis=1, keepdims=True)
+
+    # Clearly negative cells are mirrored when pooling, or they would cancel the positive ones.
+    mirrored = x + y < -4 * jnp.sqrt(vx + vy + 2 * sums.covariance)
+    sign = jnp.where(pool_rate & mirrored, -1, 1).astype(x.dtype)
+    pooled = by_round(sign * x)
+    rho = by_round(sign * y) / pooled
+    rho_slope = -rho * sign / pooled, sign / pooled
+    rho_variance = by_round(covariance(rho_slope, rho_slope))
+    (log_stretch, seen), (stretch_slope, seen_slope) = jax.jvp(
+        functools.partial(_invert, shape), (rho,), (jnp.ones_like(rho),)
+    )
+
+    def cell_beta(x: Array, y: Array) -> tuple[Array, Array]:
+        mu, eta = x / sums.weight, y / sums.weight
+        if pool_rate:
+            return (mu + eta) / seen, jnp.broadcast_to((seen > 0) & (rho > -1), x.shape)
+        if type(shape) is Exponential:
+            return exponential_beta(mu, eta), mu * (mu - eta) > 0
+        own = _invert(shape, eta / mu)[1]
+        return (mu + eta) / own, own > 0
+
+    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+    beta, x_slope, solved = jax.jvp(cell_beta, (x, y), (one, zero), has_aux=True)
+    slope = x_slope, jax.jvp(cell_beta, (x, y), (zero, one), has_aux=True)[1]
+    own = covariance(slope, slope)
+    # Pooling adds the error of the round's rho, which every cell of the round shares.
+    through_rho = -beta * seen_slope / seen if pool_rate else zero
+    link = covariance(slope, rho_slope) if pool_rate else zero
+    shared = rho_variance if pool_rate else 0
+    variance = own + 2 * through_rho * link + through_rho**2 * shared
+    whole = sums.dropped == 0
+    fields = cell_fields(beta, variance, solved & (sums.weight > 0) & whole)
+
+    def total(table: Array, power: int = 1) -> Array:
+        share = sums.wins / num_episodes
+        return by_round(jnp.where(fields["identified"], share**power * table, 0))
+
+    carried = total(through_rho)
+    rounds = (
+        total(own, 2) + 2 * carried * total(link) + jnp.where(carried == 0, 0, carried**2 * shared)
+    )
+    log_stretch_se = (jnp.abs(stretch_slope) * jnp.sqrt(rho_variance))[:, 0]
+    known = jnp.isfinite(log_stretch[:, 0]) & jnp.isfinite(log_stretch_se) & whole
+    delay, delay_se = _stretch(shape, log_stretch[:, 0], log_stretch_se, known)
+    return Estimate(
+        **fields,
+        wins=sums.wins,
+        delay=delay,
+        delay_se=delay_se,
+        effect=total(beta).sum(),
+        effect_se=jnp.where(fields["identified"].any(), jnp.sqrt(rounds.sum()), jnp.inf),
+        converged=whole,
+    )
+
+
+def _stretch(shape: Delay, log_stretch: Array, se: Array, known: Array) -> tuple[Delay, Delay]:
+    """The delay and its standard errors. An undetermined round keeps the scale of `shape`."""
+
+    def stretch(x: Array) -> Delay:
+        return shape.stretched(jnp.exp(x))
+
+    at = jnp.where(known, log_stretch, 0)
+    delay, change = jax.jvp(stretch, (at,), (jnp.where(known, se, 0),))
+    unknown = jax.jvp(stretch, (at,), ((~known).astype(at.dtype),))[1]
+    return delay, jax.tree.map(lambda a, b: jnp.where(b == 0, jnp.abs(a), jnp.inf), change, unknown)

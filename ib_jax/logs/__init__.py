@@ -1,0 +1,1 @@
+"""Auction and conversion logs to episodes, and back."""

@@ -1,0 +1,204 @@
+"""From timestamped rows to rounds, with a stated fate for every row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ib_jax._core import checks
+from ib_jax._core.memory import check_fits
+from ib_jax.logs.follow_up import infer_follow_up
+from ib_jax.logs.ledger import Ledger
+from ib_jax.logs.logs import Logs
+from ib_jax.logs.round_start import head_start, round_index
+from ib_jax.logs.round_tables import lay_out
+from ib_jax.logs.rows import (
+    AuctionRows,
+    ConversionRows,
+    describe_time,
+    least_by_user,
+    repeats,
+    select,
+)
+from ib_jax.tables.durations import DAY, describe_duration
+
+MAX_HORIZON = 400
+
+_BYTES_PER_ROUND = 64
+
+
+class Rounds(NamedTuple):
+    """How time is cut up. Lengths and times are in microseconds."""
+
+    length: int
+    horizon: int
+    end: int | None = None  # Of observation.
+    exact: bool = False  # Whether round 1 starts at the first auction, schedule or not.
+
+
+def check_horizon(horizon: int) -> int:
+    """Refuses a horizon that is too long, before any file is read."""
+    horizon = checks.count("horizon", horizon)
+    if horizon > MAX_HORIZON:
+        raise ValueError(
+            f"horizon: got {horizon:,}, above the limit of {MAX_HORIZON} rounds for logs. "
+            "Use longer rounds."
+        )
+    return horizon
+
+
+def to_rounds(
+    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
+) -> Logs:
+    """The logs of the users in `auctions`, who are numbered with no gaps."""
+    auctions = ledger.drop_auctions(auctions, "no_user", auctions.user < 0)
+    if not len(auctions.user):
+        raise ValueError("The auction log has no auctions with a user. Check the export.")
+    num_users = int(auctions.user.max()) + 1
+    check_fits(
+        num_users * rounds.horizon * _BYTES_PER_ROUND,
+        f"horizon: fitting {rounds.horizon} rounds for each of {num_users:,} users",
+        "Use a shorter horizon, or keep a random sample of the users.",
+    )
+    last_auction = int(auctions.time.max())
+    last_time = int(conversions.time.max(initial=last_auction))
+    _check_overlap(auctions, conversions, rounds, ledger)
+    conversions = ledger.drop_conversions(conversions, "unknown_user", conversions.user < 0)
+    conversions = _distinct(conversions, rounds.length, ledger)
+
+    # From here on, an auction's time is an age: the time since its user's round 1 started.
+    first = least_by_user(auctions.user, auctions.time, num_users)
+    start = first - _lead(auctions, first, rounds, ledger)
+    auctions = auctions._replace(time=auctions.time - start[auctions.user])
+    beyond = round_index(auctions.time, rounds.length) >= rounds.horizon
+    # Ads beyond the horizon would be mistaken for late effects of those within it.
+    watched = least_by_user(auctions.user[beyond], auctions.time[beyond], num_users)
+    auctions = ledger.drop_auctions(auctions, "beyond_horizon", beyond)
+
+    end = rounds.end
+    if auctions.watched_after is not None:
+        after = least_by_user(auctions.user, auctions.watched_after, num_users)
+        watched = np.minimum(watched, first - start + after)
+        ledger.notes.append("The column watched_after gives each user's end of observation.")
+    elif end is None:
+        wins = np.flatnonzero(auctions.won)
+        first_win = least_by_user(auctions.user[wins], auctions.time[wins], num_users)
+        end, longest, warnings = infer_follow_up(
+            start,
+            first_win,
+            watched,
+            conversions,
+            last_time,
+            rounds.length,
+            (int(round_index(auctions.time.max(), rounds.length)) + 1) * rounds.length,
+            bool((start < first).any()),
+        )
+        watched = np.minimum(watched, longest)
+        ledger.warnings += warnings
+        ledger.notes.append(
+            f"Users count as watched until {describe_time(end)}, and for at most "
+            f"{describe_duration(longest)} each. Pass --end to state the end of observation."
+        )
+    if end is not None:
+        watched = np.minimum(watched, end - start)
+        if end <= last_auction:
+            late = auctions.time >= (end - start)[auctions.user]
+            auctions = ledger.drop_auctions(auctions, "after_end", late)
+            last_auction = end
+        if not len(auctions.user):
+            raise ValueError(
+                f"end: {describe_time(end)} is not after the first auction, at "
+                f"{describe_time(first.min())}. Give a later time."
+            )
+
+    conversions = conversions._replace(time=conversions.time - start[conversions.user])
+    conversions = ledger.drop_conversions(conversions, "before_first_auction", conversions.time < 0)
+    present = (np.bincount(auctions.user, minlength=num_users) > 0) & (watched > 0)
+    late = (conversions.time >= watched[conversions.user]) | ~present[conversions.user]
+    conversions = ledger.drop_conversions(conversions, "after_end", late)
+    if not present.all():
+        auctions = ledger.drop_auctions(auctions, "after_end", ~present[auctions.user])
+        number = np.cumsum(present) - 1
+        auctions = auctions._replace(user=number[auctions.user])
+        conversions = conversions._replace(user=number[conversions.user])
+    return lay_out(
+        auctions,
+        conversions,
+        watched[present],
+        last_auction - start[present],
+        rounds.length,
+        rounds.horizon,
+        ledger,
+    )
+
+
+def _lead(auctions: AuctionRows, first: np.ndarray, rounds: Rounds, ledger: Ledger) -> np.ndarray:
+    """[N], how long before the first auction round 1 starts."""
+    if auctions.watched_before is not None:
+        return least_by_user(auctions.user, auctions.watched_before, len(first))
+    age = auctions.time - first[auctions.user]
+    lead = None if rounds.exact else head_start(auctions.user, age, first, rounds.length)
+    if lead is None:
+        return np.zeros_like(first)
+    ledger.notes.append(
+        "Auctions come once a round at varying times, so each user's round 1 starts just early "
+        f"enough to keep them apart ({describe_duration(lead.mean())} before the first auction on "
+        "average). Pass --exact-rounds to start it at the first auction."
+    )
+    return lead
+
+
+def _check_overlap(
+    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
+) -> None:
+    """Logs of different periods, or on different clocks, would pass for ads with no effect."""
+    if not len(conversions.time):
+        return
+    low, high = auctions.time.min(), auctions.time.max()
+    first, last = conversions.time.min(), conversions.time.max()
+    periods = (
+        f"auctions run from {describe_time(low)} to {describe_time(high)} and conversions from "
+        f"{describe_time(first)} to {describe_time(last)}"
+    )
+    slack = max(365 * DAY, rounds.horizon * rounds.length)
+    if first > high + slack or last < low - slack:
+        raise ValueError(
+            f"The logs do not overlap: {periods}. Check that they count time in the same way, "
+            "or see --time-format."
+        )
+    if first - rounds.length > low or last + rounds.length < high:
+        outside = (auctions.time < first - rounds.length) | (auctions.time > last + rounds.length)
+        if outside.mean() * len(conversions.time) > 30 and rounds.end is None:
+            ledger.warnings.append(
+                f"The conversion log may not cover the auction log: {periods}. If so, the effect "
+                "is understated: export the same period, or pass --end."
+            )
+
+
+def _distinct(conversions: ConversionRows, length: int, ledger: Ledger) -> ConversionRows:
+    """The conversions in order, without duplicates."""
+    conversions = select(conversions, _by_user_and_time(conversions))
+    user, time, identity = conversions
+    tick = int(np.gcd.reduce(time - time[:1]))
+    if len(time) >= 30 and tick >= length / 4:
+        ledger.warnings.append(
+            f"Conversion times are rounded to {describe_duration(tick)}, which is coarse beside "
+            "the rounds. Delays, and which impression earned what, are uncertain beyond the "
+            "stated errors."
+        )
+    # With dates alone, two purchases on one day look the same.
+    same = repeats(user, time) & (tick < DAY or len(time) < 30)
+    if identity is not None:
+        order = np.lexsort((identity, user))
+        same &= identity < 0
+        same[order] |= repeats(user[order], identity[order]) & (identity[order] >= 0)
+    return ledger.drop_conversions(conversions, "duplicate", same)
+
+
+def _by_user_and_time(rows: ConversionRows) -> np.ndarray:
+    if not len(rows.time):
+        return np.zeros(0, int)
+    time = rows.time - rows.time.min()
+    span = int(time.max()) + 1
+    if span * (int(rows.user.max()) + 1) < 2**63:  # One key sorts several times as fast as two.
+        return np.argsort(rows.user * span + time)
+    return np.lexsort((time, rows.user))

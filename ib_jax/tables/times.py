@@ -1,0 +1,225 @@
+"""Columns of times as whole microseconds since 1970, UTC. Needs Polars."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from ib_jax.tables import cells
+from ib_jax.tables.decimals import is_number
+from ib_jax.tables.durations import DAY, MICROSECONDS
+from ib_jax.tables.layout import quoted
+from ib_jax.tables.read import SPACE, Table
+from ib_jax.tables.time_patterns import EITHER_ORDER, TimePattern, pattern_of
+
+MAX_PATTERNS = 64
+
+_UNITS = ("ns", "us", "ms", "s", "minutes", "hours", "days")
+_FORMATS = ("day-first", "month-first", "compact", "excel", *_UNITS)
+_COMPACT = {
+    8: "%Y%m%d",
+    10: "%Y%m%d%H%M",  # Parsed with 00 added: Polars wants minutes with its hours.
+    12: "%Y%m%d%H%M",
+    14: "%Y%m%d%H%M%S",
+    17: "%Y%m%d%H%M%S%3f",
+}
+_EXCEL_1970 = 25569
+_EXCEL_1990_TO_2100 = (32874, 73051)
+_LATEST = 200 * 365 * DAY  # Either side of 1970.
+_EXPECTED = (
+    "a time such as 2024-03-14T10:00:00Z. Correct or remove the row, or give a strftime "
+    "pattern with --time-format."
+)
+
+
+@dataclasses.dataclass
+class Clock:
+    """Reads the time columns of logs that belong together, and records how it read them."""
+
+    tables: Sequence[Table]
+    time_format: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    readings: dict[str, str] = dataclasses.field(default_factory=dict)  # By source.
+    zoned: set[bool] = dataclasses.field(default_factory=set)  # Did a time carry its zone?
+
+    def __post_init__(self) -> None:
+        if self.time_format not in (None, *_FORMATS) and "%" not in str(self.time_format):
+            raise ValueError(
+                f"time_format: got {self.time_format!r}, expected a strftime pattern or one of "
+                f"{', '.join(_FORMATS)}."
+            )
+        if self.timezone is not None:
+            _to_utc(pl.Series([0], dtype=pl.Datetime("us")), self.timezone)
+
+    def read(self, table: Table, role: str = "time") -> np.ndarray:
+        """The column as int64 microseconds. Every cell must be a time."""
+        column = table.frame[role]
+        if not len(table):
+            return np.zeros(0, np.int64)
+        if column.has_nulls():
+            table.refuse(role, column.is_null().arg_max() or 0, _EXPECTED)
+
+        if column.dtype in (pl.Datetime, pl.Date):
+            times, reading = self._from_datetimes(column), "dates and times"
+        elif column.dtype == pl.Duration:
+            times, reading = column.dt.total_microseconds(), "durations"
+        elif column.dtype.is_numeric() or self._is_numeric_text(column):
+            times, reading = self._from_numbers(table, role)
+        else:
+            times, reading = self._from_text(table, role)
+
+        bad = (times.is_null() | (times.abs() > _LATEST)).arg_true()
+        if bad.len():
+            table.refuse(role, bad[0], _EXPECTED)
+        self.readings.setdefault(table.source, reading)
+        return times.to_numpy()
+
+    def _is_numeric_text(self, column: pl.Series) -> bool:
+        return "%" not in (self.time_format or "") and is_number(str(column[0]).strip(SPACE))
+
+    def _from_datetimes(self, times: pl.Series, zone: str | None = None) -> pl.Series:
+        if times.dtype == pl.Date:
+            times = times.cast(pl.Datetime("us"))
+        has_zone = getattr(times.dtype, "time_zone", None) is not None
+        self.zoned.add(has_zone or zone is not None)
+        zone = zone or self.timezone
+        return (times if has_zone or zone is None else _to_utc(times, zone)).dt.epoch("us")
+
+    def _from_numbers(self, table: Table, role: str) -> tuple[pl.Series, str]:
+        column = table.frame[role]
+        # Whole numbers stay whole: a float cannot hold 17 digits.
+        if column.dtype == pl.String:
+            values = table.trimmed(column).cast(pl.Int64, strict=False)
+        else:
+            values = column.cast(
+                pl.Int64 if column.dtype.is_integer() else pl.Float64, strict=False
+            )
+        if values.has_nulls():
+            values = pl.Series(cells.numbers(table, role, self.decimal))
+        array = values.to_numpy()
+        if not np.isfinite(array).all():
+            table.refuse(role, int(np.isfinite(array).argmin()), _EXPECTED)
+
+        unit = self.time_format if self.time_format in (*_UNITS, "excel") else None
+        typical = abs(float(np.median(array[:: len(array) // 1001 + 1])))
+        if unit is None and (compact := self._from_compact(values, typical)) is not None:
+            return compact, "compact dates such as 20240314100000"
+        if (
+            unit is None
+            and _EXCEL_1990_TO_2100[0] < array.min() <= array.max() < _EXCEL_1990_TO_2100[1]
+        ):
+            raise ValueError(
+                f"{table.place(0)}: the time {quoted(column[0])} is ambiguous: it may be a "
+                "spreadsheet's day number or seconds. Pass --time-format excel or --time-format s."
+            )
+        if unit == "excel":
+            # To the millisecond, which is all that a spreadsheet keeps.
+            local = ((values - _EXCEL_1970) * (DAY / 1000)).round().cast(pl.Int64, strict=False)
+            return self._from_datetimes(local.cast(pl.Datetime("ms"))), "spreadsheet day numbers"
+
+        # 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973.
+        unit = unit or ("s", "ms", "us", "ns")[int(np.searchsorted([1e11, 1e14, 1e17], typical))]
+        self.zoned.add(True)
+        if unit == "ns":
+            micros = values // 1000
+        else:
+            micros = (values.cast(pl.Float64) * MICROSECONDS[unit]).round()
+        return micros.cast(pl.Int64, strict=False), f"numbers of {unit}"
+
+    def _from_compact(self, values: pl.Series, typical: float) -> pl.Series | None:
+        """Numbers such as 20240314100000 as times, or None if they are not of that kind."""
+        digits = str(int(typical))
+        forced = self.time_format == "compact"
+        if len(digits) not in _COMPACT or not (forced or "1990" <= digits[:4] <= "2100"):
+            return pl.repeat(None, values.len(), dtype=pl.Int64, eager=True) if forced else None
+        whole = values.cast(pl.Int64, strict=False)
+        written = (whole * 100 if len(digits) == 10 else whole).cast(pl.String)
+        times = _parse(written, _COMPACT[len(digits)])
+        # Few counts of seconds are valid dates, so a rare invalid one is an error in the log.
+        if not forced and times.null_count() > times.len() // 100:
+            return None
+        fraction = ((values - whole) * (1e6 if len(digits) == 14 else 0)).round().cast(pl.Int64)
+        return self._from_datetimes(times) + fraction
+
+    def _from_text(self, table: Table, role: str) -> tuple[pl.Series, str]:
+        """Takes the pattern of the first unread cell, reads all that follow it, and repeats."""
+        left = table.trimmed(table.frame[role])
+        rows = pl.int_range(left.len(), dtype=pl.UInt32, eager=True)
+        times, readings = None, []
+        given = (
+            TimePattern(self.time_format) if self.time_format and "%" in self.time_format else None
+        )
+        for attempt in range(MAX_PATTERNS):
+            use_given = given is not None and attempt == 0
+            pattern = given if use_given else pattern_of(left[0], any_offset=attempt > 1)
+            if pattern is None:
+                break
+            strftime = self._ordered(pattern.strftime, table, role, rows[0])
+            parsed = _parse(left, strftime)
+            if parsed[0] is None and not use_given:
+                break
+            if pattern.offset_minutes is None:
+                micros = self._from_datetimes(parsed, pattern.zone)
+            else:
+                micros = parsed.dt.epoch("us") - pattern.offset_minutes * MICROSECONDS["minutes"]
+                self.zoned.add(True)
+            times = micros if times is None else times.scatter(rows, micros)
+            unread = parsed.is_null()
+            readings += [] if unread.all() else [strftime]
+            if not unread.any():
+                return times, " or ".join(sorted(readings)[:3])
+            left, rows = left.filter(unread), rows.filter(unread)
+        table.refuse(role, rows[0], _EXPECTED)
+
+    def _ordered(self, strftime: str, table: Table, role: str, row: int) -> str:
+        """The pattern with the order of day and month settled, by this log or its companion."""
+        match = EITHER_ORDER.search(strftime)
+        if not match:
+            return strftime
+        order = self.time_format if self.time_format in ("day-first", "month-first") else None
+        for column in [table.frame[role], *(other.frame["time"] for other in self.tables)]:
+            order = order or _date_order(column, match[1], table.source)
+        if order is None and match[1] != ".":  # Dates with dots are always day first.
+            raise ValueError(
+                f"{table.place(row)}: the date in {quoted(table.frame[role][row])} is ambiguous: "
+                "no date in the log shows whether the day or the month comes first. Pass "
+                "--time-format day-first or --time-format month-first."
+            )
+        return EITHER_ORDER.sub(r"%m\1%d" if order == "month-first" else r"%d\1%m", strftime)
+
+
+def _date_order(column: pl.Series, mark: str, source: str) -> str | None:
+    if column.dtype != pl.String:
+        return None
+    above_12 = "(?:1[3-9]|[23][0-9])"
+    day_first = column.str.contains(rf'^[\s"]*{above_12}[{mark}]\d\d?[{mark}]')
+    month_first = column.str.contains(rf'^[\s"]*\d\d?[{mark}]{above_12}[{mark}]')
+    if day_first.any() and month_first.any():
+        raise ValueError(
+            f"{source}: mixes day-first dates such as {quoted(column.filter(day_first)[0])} with "
+            f"month-first dates such as {quoted(column.filter(month_first)[0])}. Export it again "
+            "in one form."
+        )
+    return "day-first" if day_first.any() else "month-first" if month_first.any() else None
+
+
+def _parse(written: pl.Series, strftime: str) -> pl.Series:
+    try:
+        times = written.str.to_datetime(strftime, time_unit="us", strict=False, cache=False)
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"time_format: {strftime!r} is not a usable pattern ({error}).") from None
+    # A year of two digits fits %Y too, and must be left for a pattern with %y.
+    ancient = times.dt.epoch("us") < -5 * _LATEST
+    return times.set(ancient.fill_null(False), None) if ancient.any() else times
+
+
+def _to_utc(times: pl.Series, zone: str) -> pl.Series:
+    """An hour that the clocks repeat is its first occurrence, and one that they skip is null."""
+    try:
+        return times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+    except pl.exceptions.PolarsError:
+        raise ValueError(
+            f"timezone: {quoted(zone)} is not known. Use a name such as UTC or Europe/Paris."
+        ) from None

@@ -1,0 +1,148 @@
+"""From logs to bids. Statistical checks are seeded and allow 3.5 standard errors."""
+
+import numpy as np
+import pytest
+
+import ib_jax as ib
+from ib_jax.advice.advise import advise
+from ib_jax.advice.holdout_timing import REJECT, timing_misfit
+from ib_jax.advice.placebo import prior_conversion_ratio
+from ib_jax.advice.steadying import gap_groups, steady
+from ib_jax.logs.read import read_logs
+from tests.log_maker import BETA, HORIZON, MEDIAN, SIGMA, make_logs
+
+USERS = 4000  # One size, and its half, keep compilation short.
+
+
+def logs_of(users=USERS, without=(), **options):
+    auctions, conversions, caused = make_logs(users, **options)
+    auctions = {name: column for name, column in auctions.items() if name not in without}
+    return read_logs(auctions, conversions, round_length="1d", horizon=HORIZON), caused
+
+
+def true_utility(policy, effect=1.0):
+    model = ib.Model(beta=effect * BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))
+    return float(ib.evaluate(model, policy))
+
+
+def z_score(estimate, truth):
+    return abs(float((estimate.effect - truth) / estimate.effect_se))
+
+
+def test_effects_credit_and_gain_match_the_truth():
+    logs, caused = logs_of()
+    advice = advise(logs, 1.0)
+    assert (np.abs(advice.estimate.beta - BETA) <= 3.5 * advice.estimate.beta_se).all()
+    assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 1.15 * caused)
+    assert advice.incremental.sum() == pytest.approx(
+        caused * USERS, abs=3.5 * advice.incremental_se
+    )
+    assert advice.last_touch.sum() > advice.incremental.sum() + 3.5 * advice.incremental_se
+    gain = true_utility(advice.policy) - true_utility(np.full(BETA.shape, 0.4))
+    assert 0 < advice.gain.low < gain < advice.gain.high
+    assert advice.policy.max() == pytest.approx(0.4)
+    assert "assumes that winning an auction is unrelated" in advice.assumption
+
+
+def test_the_gain_is_not_flattered_by_noise():
+    """No bids gain more than the best ones do."""
+    best = ib.plan(ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))).value
+    room = float(best) - true_utility(np.full(BETA.shape, 0.4))
+    gains = [advise(logs_of(seed=seed)[0], 1.0).gain for seed in range(1, 21)]
+    estimates = np.array([gain.estimate for gain in gains])
+    assert estimates.mean() < room + 2 * estimates.std() / np.sqrt(len(gains))
+    assert sum(gain.low <= room for gain in gains) >= 19
+
+
+def test_ads_that_do_nothing_are_not_bid_on():
+    advice = advise(logs_of(effect=0)[0], 1.0)
+    assert advice.policy.max() < 0.02
+    assert any("does not show that these ads cause" in warning for warning in advice.warnings)
+
+
+def test_a_log_that_always_wins_bids_sanely_in_the_cells_that_it_never_saw():
+    advice = advise(logs_of(bid=50.0, without=["price", "bid"])[0], 1.0)
+    assert not advice.estimate.identified[2, 2]
+    assert 0.1 < advice.policy[2, 2] < 0.65
+    assert advice.gain is None
+    assert any("cannot measure 3 of the 6 cells" in warning for warning in advice.warnings)
+
+
+def test_delays_that_are_not_exponential_are_refitted():
+    logs, caused = logs_of(without=["price"], lag=lambda random, n: random.lognormal(-3, 2, n))
+    advice = advise(logs, 1.0)
+    assert isinstance(advice.model.delay, ib.delays.Histogram)
+    assert z_score(advice.estimate, caused) < 3.5
+
+
+def test_confounding_is_detected_only_where_it_exists():
+    assert prior_conversion_ratio(logs_of(100_000)[0]) is None
+    advice = advise(logs_of(confounded=True)[0], 1.0, delay="exponential")
+    assert advice.warnings[0].startswith("Do not rely")
+    assert advice.gain is None
+
+
+@pytest.mark.parametrize("confounded", [False, True])
+def test_users_who_are_held_out_give_the_total_effect(confounded):
+    logs, caused = logs_of(without=["price"], held_out="users", confounded=confounded)
+    advice = advise(logs, 1.0, delay="exponential")
+    assert advice.assumption.startswith("Whole users")
+    assert z_score(advice.estimate, caused) < 3.5
+    assert any("not the fatigue curve" in warning for warning in advice.warnings) == confounded
+    assert (advice.estimate.beta[1, 0] < 0.5 * advice.estimate.beta[0, 0]) != confounded
+
+
+def test_rounds_that_are_held_out_undo_confounding():
+    logs, caused = logs_of(60_000, without=["price"], held_out="rounds", confounded=True)
+    advice = advise(logs, 1.0)
+    assert advice.assumption.startswith("Rounds that were held out")
+    assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 0.8 * caused)
+    assert float(advice.model.organic_rate) == pytest.approx(0.03 * (0.7 + 0.3 * 12), rel=0.05)
+
+
+def test_the_holdout_timing_test_rejects_only_a_wrong_delay():
+    options = {"held_out": "rounds", "confounded": True}
+    right, wrong = (
+        logs_of(60_000, lag=lag, **options)[0]
+        for lag in (None, lambda random, n: random.lognormal(-1, 1.5, n))
+    )
+    assert timing_misfit(right, ib.fit_holdout(right.episodes)) < REJECT
+    assert timing_misfit(wrong, ib.fit_holdout(wrong.episodes)) > REJECT
+
+
+def test_steadying_removes_noise_and_keeps_what_is_well_measured():
+    random = np.random.default_rng(0)
+    groups = gap_groups(30)
+    truth = np.tril(np.where(groups > 0, 0.5 * (1 - 0.8 * np.exp(-(groups - 1) / 3)), 0.5))
+    wins = np.tril(np.rint(5000 * 0.6 ** np.arange(30) * np.ones((30, 1))))
+    se = np.where(wins > 0, 1 / np.sqrt(wins.clip(1)), np.inf)
+    noisy = truth + random.normal(size=truth.shape) * np.where(wins > 0, se, 9)
+    assert np.abs(noisy - truth)[wins > 0].max() > 1
+    assert np.abs(steady(noisy, se, wins, 50).beta - truth).max() < 0.2
+
+    rough = np.tril(random.uniform(0.05, 0.7, truth.shape))
+    precise = steady(rough, np.full(truth.shape, 1e-3), np.tril(1e6 + 0 * rough), 50).beta
+    np.testing.assert_allclose(precise, rough, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda a, c: c.update(user=[], time=[]), "have no conversions"),
+        (lambda a, c: c.update(user=c["user"] + 999), "No conversions belong.*unknown user"),
+        (
+            lambda a, c: c.update({name: x[-5:] for name, x in c.items()}),
+            "Too few conversions.*: 5,",
+        ),
+        (lambda a, c: a.update(won=0 * a["won"]), "No auction was won"),
+        (
+            lambda a, c: [log.update(time=log["time"] / 86400) for log in (a, c)],
+            "--time-format days",
+        ),
+    ],
+)
+def test_a_log_that_cannot_support_an_estimate_says_why(change, message):
+    auctions, conversions, _ = make_logs(200)
+    change(auctions, conversions)
+    with pytest.raises(ValueError, match=message):
+        advise(read_logs(auctions, conversions, round_length="1d", horizon=HORIZON), 1.0)

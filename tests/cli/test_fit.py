@@ -1,0 +1,126 @@
+"""`ib-jax fit` and the files that it writes."""
+
+import argparse
+import csv
+import html.parser
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import ib_jax as ib
+from ib_jax.cli import fit
+from ib_jax.logs.read import read_logs
+from tests.log_maker import make_logs
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+MARKUP = "=1+1<script>alert('x')</script>"
+
+
+def run(folder, *flags):
+    parser = argparse.ArgumentParser()
+    fit.add_arguments(parser)
+    logs = ["--auctions", str(folder / "a.csv"), "--conversions", str(folder / "c.csv")]
+    options = ["--round-length", "1d", "--horizon", "3", "--value", "1", *map(str, flags)]
+    return fit.run(parser.parse_args([*logs, *options]))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("logs")
+    auctions, conversions, _ = make_logs(4000)
+    pl.DataFrame(auctions).with_columns(pl.lit(MARKUP).alias(MARKUP)).write_csv(folder / "a.csv")
+    pl.DataFrame(conversions).write_csv(folder / "c.csv")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return run(
+        folder, *(x for name in ("model", "bids", "report") for x in (f"--{name}", folder / name))
+    )
+
+
+def test_the_json_holds_the_estimates_of_the_arrays(folder, result):
+    document, summary = result
+    logs = read_logs(folder / "a.csv", folder / "c.csv", round_length="1d", horizon=3)
+    expected = ib.fit(logs.episodes, organic=True)
+    for name in ("beta", "beta_se"):
+        flat = [
+            cell for row in json.loads(json.dumps(document, allow_nan=False))[name] for cell in row
+        ]
+        np.testing.assert_allclose(flat, getattr(expected, name)[np.tril_indices(3)], rtol=1e-6)
+    assert "12,000 rows: 12,000 used" in summary
+    assert all(heading in summary for heading in ("Incremental", "Last-touch", "Gain", "assumes"))
+
+
+def test_the_model_file_and_the_bid_table_give_the_same_bids(folder, result):
+    policy = ib.plan(ib.load_model(folder / "model")).policy
+    with (folder / "bids").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 6
+    for row in rows:
+        h, gap = int(row["round"]) - 1, int(row["gap"]) - 1
+        assert float(row["bid"]) == result[0]["policy"][h][gap] == pytest.approx(policy[h, gap])
+    assert np.isfinite([float(cell) for row in rows for cell in row.values()]).all()
+
+
+def test_format_1_keeps_its_keys_and_its_figures(folder, result):
+    frozen = json.loads((SAMPLES / "fit-1.json").read_text())
+    assert frozen.keys() <= result[0].keys()
+    assert all(result[0][key] == frozen[key] for key in ("format", "rows", "wins", "estimator"))
+    for key in ("credit", "gain"):
+        assert result[0][key] == pytest.approx(frozen[key], rel=0.02)
+    old, new = pl.read_csv(SAMPLES / "bids-1.csv"), pl.read_csv(folder / "bids")
+    assert new.schema == old.schema
+    np.testing.assert_allclose(new.to_numpy(), old.to_numpy(), rtol=0.02)
+
+
+def test_the_report_stands_alone_and_shows_log_text_as_text(folder, result):
+    tags, texts = [], []
+    parser = html.parser.HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed(page := (folder / "report").read_text(encoding="utf-8"))
+    assert MARKUP in "".join(texts)
+    assert not [
+        tag for tag, attributes in tags if tag == "script" or {"src", "href"} & {*attributes}
+    ]
+    assert {"Fatigue curve", "Delays", "Prices", "Bids", *result[0]["warnings"]} <= set(texts)
+    assert not re.search(r"\b(nan|inf)\b", page.partition("What was read")[0])
+
+
+def test_an_unmeasured_cell_has_a_null_error(folder):
+    pl.read_csv(folder / "a.csv").drop("won", "price").write_csv(folder / "all.csv")
+    files = "--auctions", folder / "all.csv", "--report", folder / "all.html"
+    document, _ = run(folder, *files, "--all-won", "--delay", "exponential")
+    assert document["beta_se"][2][2] is None
+    json.dumps(document, allow_nan=False)
+
+
+def test_real_prices_lift_the_cap_on_bids(folder, result):
+    (folder / "p.csv").write_text("\n".join(map(str, np.linspace(0, 1, 50))))
+    assert result[0]["policy"][2][2] == pytest.approx(0.4)
+    assert run(folder, "--prices", folder / "p.csv")[0]["policy"][2][2] > 0.45
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--value", "0"], "value"),
+        (["--value", "nan"], "value"),
+        (["--reserve", "-1"], "reserve"),
+        (["--column", "user"], "ROLE=NAME"),
+        (["--estimator", "holdout"], "needs hold-outs"),
+        (["--bids", "a.csv"], "also given to --auctions"),
+        (["--report", "absent/r.html"], "does not exist"),
+        (["--conversions", "absent.csv"], "no such file"),
+    ],
+)
+def test_bad_flags_are_named(folder, monkeypatch, flags, message):
+    monkeypatch.chdir(folder)
+    with pytest.raises((ValueError, OSError), match=message):
+        run(folder, *flags)
