@@ -13,8 +13,10 @@ from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.rows import NEVER, AuctionRows, ConversionRows
 from ib_jax.logs.write import LOG_FORMAT
 from ib_jax.tables import cells
+from ib_jax.tables.decimals import MISSING
 from ib_jax.tables.durations import SECOND
-from ib_jax.tables.layout import find_columns, listed, plain_name
+from ib_jax.tables.layout import find_columns, plain_name
+from ib_jax.tables.messages import listed
 from ib_jax.tables.read import Table, read_table
 from ib_jax.tables.times import Clock
 
@@ -36,6 +38,7 @@ _CONVERSION_COLUMNS = {
     "time": ("time", "conversion_time", "conversion_timestamp", *_TIME),
     "id": ("conversion_id", "order_id", "transaction_id"),
 }
+_MONEY = ("bid", "price")
 _CRITEO = {"uid", "campaign", "timestamp", "conversiontimestamp", "conversionid"}
 _IPINYOU = {"ipinyouid", "payingprice"}
 _ROLES = (
@@ -181,12 +184,14 @@ def _note_columns(table: Table, aliases: Mapping[str, tuple[str, ...]], ledger: 
 def _auction_rows(
     table: Table, user: np.ndarray, time: np.ndarray, decimal: str | None
 ) -> AuctionRows:
-    won = cells.flags(table, "won") if "won" in table else np.ones(len(table), bool)
+    won = np.ones(len(table), bool)
+    if "won" in table:
+        won = cells.flags(table, "won", ("won", "win"), ("lost", "loss"))
     optional = {
-        role: cells.amounts(table, role, decimal) for role in ("bid", "price") if role in table
+        role: cells.amounts(table, role, decimal, _MONEY) for role in _MONEY if role in table
     }
     if "held_out" in table:
-        optional["held_out"] = cells.flags(table, "held_out", empty_is_false=True)
+        optional["held_out"] = cells.flags(table, "held_out", no=MISSING)
         if (both := won & optional["held_out"]).any():
             raise ValueError(
                 f"{table.place(int(both.argmax()))}: is both won and held out. A held-out auction "
@@ -194,7 +199,7 @@ def _auction_rows(
             )
     for role in ("watched_before", "watched_after"):
         if role in table:
-            seconds = cells.numbers(table, role, decimal)
+            seconds = cells.numbers(table, role, decimal, _MONEY)
             valid = (seconds >= 0) & ((seconds < 1e10) | (role == "watched_after"))
             if not valid.all():
                 table.refuse(role, int(valid.argmin()), "a number of seconds. Correct the row.")

@@ -1,6 +1,7 @@
 """A table's columns as numbers, flags and names. Needs Polars."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -8,23 +9,20 @@ import polars as pl
 from ib_jax.tables import decimals
 from ib_jax.tables.read import SPACE, Table
 
-_FLAGS = dict.fromkeys(
-    ("1", "true", "t", "yes", "y", "won", "win", "wahr", "ja", "vrai", "oui", "verdadero"), True
-) | dict.fromkeys(
-    ("0", "false", "f", "no", "n", "lost", "loss", "falsch", "nein", "faux", "non", "falso"), False
-)
+_YES = ("1", "true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero")
+_NO = ("0", "false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso")
 _EVIDENCE = 1000
 
 
-def numbers(table: Table, role: str, decimal: str | None) -> np.ndarray:
-    """A column as floats, NaN where a cell is empty or says that it is missing."""
+def numbers(table: Table, role: str, decimal: str | None, like: Sequence[str] = ()) -> np.ndarray:
+    """A column as floats, NaN where missing. The columns `like` it may show its decimal mark."""
     cells = table.frame[role]
     if cells.dtype.is_numeric():
         return cells.cast(pl.Float64).to_numpy()
     if cells.dtype != pl.String:
         raise ValueError(f"{table.source}: {role} holds {cells.dtype} values, expected numbers.")
 
-    decimal = decimal or _decimal_mark(table, cells)
+    decimal = decimal or _decimal_mark(table, [role, *like])
     values = _floats(cells, decimal)
     odd = (values.is_null() & cells.is_not_null()).arg_true()
     if odd.len():
@@ -42,28 +40,26 @@ def numbers(table: Table, role: str, decimal: str | None) -> np.ndarray:
     return values.to_numpy()
 
 
-def amounts(table: Table, role: str, decimal: str | None) -> np.ndarray:
+def amounts(table: Table, role: str, decimal: str | None, like: Sequence[str] = ()) -> np.ndarray:
     """A column of money: NaN where it is missing, which logs also write as -1."""
-    values = numbers(table, role, decimal)
+    values = numbers(table, role, decimal, like)
     bad = np.flatnonzero(((values < 0) & (values != -1)) | (values > np.finfo(np.float32).max))
     if bad.size:
         table.refuse(role, bad[0], "a finite amount of at least 0. Correct the row.")
     return np.where(values == -1, np.nan, values)
 
 
-def flags(table: Table, role: str, *, empty_is_false: bool = False) -> np.ndarray:
-    """A column of yes and no, however they are spelled."""
+def flags(table: Table, role: str, yes: Sequence[str] = (), no: Sequence[str] = ()) -> np.ndarray:
+    """A column of yes and no, in the usual words or in these."""
     cells = table.frame[role]
-    true, false = [], []
-    for cell in cells.unique().head(_EVIDENCE).drop_nulls():
-        word = str(cell).strip(SPACE).lower()
-        meaning = _FLAGS.get(word.replace(",", ".").removesuffix(".00").removesuffix(".0"))
-        if meaning:
-            true.append(cell)
-        elif meaning is not None or (empty_is_false and word in decimals.MISSING):
-            false.append(cell)
+    words = {
+        cell: re.sub(r"[.,]0+$", "", str(cell).strip(SPACE).lower())
+        for cell in cells.unique().head(_EVIDENCE).drop_nulls()
+    }
+    true = [cell for cell, word in words.items() if word in (*_YES, *yes)]
+    false = [cell for cell, word in words.items() if word in (*_NO, *no)]
     is_true = _is_any(cells, true)
-    known = is_true | _is_any(cells, false) | (cells.is_null() & empty_is_false)
+    known = is_true | _is_any(cells, false) | (cells.is_null() & ("" in no))
     if not known.all():
         table.refuse(
             role, known.arg_min() or 0, "1 or 0, true or false, yes or no. Correct the row."
@@ -104,10 +100,9 @@ def _floats(cells: pl.Series, decimal: str) -> pl.Series:
     return cells.cast(pl.Float64, strict=False)
 
 
-def _decimal_mark(table: Table, cells: pl.Series) -> str:
-    """The mark that this column shows, or else that the table's other amounts show."""
-    others = [table.frame[role] for role in ("bid", "price") if role in table]
-    columns = [cells, *(other for other in others if other.dtype == pl.String)]
+def _decimal_mark(table: Table, roles: Sequence[str]) -> str:
+    """The mark of the first of these columns that shows one."""
+    columns = [table.frame[role] for role in roles if table.frame.schema.get(role) == pl.String]
 
     def evidence() -> Iterator[str]:
         for column in columns:

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from ib_jax.tables.layout import quoted
+from ib_jax.tables.messages import quoted
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "<na>", "\\n", "-")
 PADDING = r"[\s'\u2019$€£¥]"

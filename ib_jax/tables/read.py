@@ -13,8 +13,8 @@ import polars as pl
 from ib_jax._core.extras import require
 from ib_jax.files import text
 from ib_jax.tables import layout
-from ib_jax.tables.decimals import is_number
-from ib_jax.tables.layout import Header, listed, quoted
+from ib_jax.tables.layout import Header
+from ib_jax.tables.messages import listed, quoted
 
 # Given a table's name and its column names, the position of each column to keep, by role.
 Choose = Callable[[str, list[str]], dict[str, int]]
@@ -58,17 +58,6 @@ class Table:
         shown = "empty" if cell is None or not str(cell).strip() else quoted(cell)
         raise ValueError(f"{self.place(index)}: {role} is {shown}, expected {expected}")
 
-    def distinct_rows(self) -> tuple[list[list[str]], list[int], list[int]]:
-        """Each distinct row as text, how often it occurs, and its first index."""
-        cells = self.frame.drop(_ROW).select(pl.all().cast(pl.String).fill_null(""))
-        groups = (
-            cells.with_row_index("first")
-            .group_by(cells.columns, maintain_order=True)
-            .agg(pl.len(), pl.col("first").first())
-        )
-        rows = [list(row) for row in groups.select(cells.columns).iter_rows()]
-        return rows, groups["len"].to_list(), groups["first"].to_list()
-
 
 def read_table(
     source: Any, label: str, known: Collection[str], choose: Choose, encoding: str | None = None
@@ -89,9 +78,7 @@ def read_table(
         return binary_table(data, name, label, known, choose)
 
     data = text.to_utf8(data, name, encoding)
-    layout.check_line_count(data, name)
-    lines = layout.first_lines(data)
-    header = layout.find_header(layout.line_splits(lines), known) or _first_row(lines, name)
+    header = layout.text_header(data, name, known, ".")
     positions = choose(name, header.names)
     data = _with_numbered_header(data, header)
     return _from_csv(data, name, header, positions)
@@ -115,17 +102,6 @@ def binary_table(
 
 def _gist(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0][:200]
-
-
-def _first_row(lines: list[str], name: str) -> Header:
-    """Stands in for a header with no known name, so that the error can list what is there."""
-    for row, line in enumerate(lines):
-        if line.strip():
-            return max(
-                (header._replace(row=row) for header in layout.line_splits([line])),
-                key=lambda header: len(header.names),
-            )
-    raise ValueError(f"{name}: is empty. Export it again, with a header row.")
 
 
 def _with_numbered_header(data: bytes, header: Header) -> bytes:
@@ -159,11 +135,8 @@ def _from_csv(data: bytes, name: str, header: Header, positions: dict[str, int])
     if frame[_OVERFLOW].null_count() < frame.height:
         long_rows = (frame[_OVERFLOW].str.strip_chars(SPACE) != "").arg_true()
         if long_rows.len():
-            raise ValueError(
-                f"{name}, line {long_rows[0] + first_line}: has more cells than the header's "
-                f"{len(header.names)}. Quote cells that hold {header.separator!r}, such as numbers "
-                "with a decimal comma."
-            )
+            place = f"{name}, line {long_rows[0] + first_line}"
+            layout.refuse_long_row(place, len(header.names), header.separator)
     chosen = frame.select(**{role: pl.col(str(index)) for role, index in positions.items()})
     is_padded = any(mark.encode()[:1] in data for mark in set(SPACE) - {header.separator, *"\r\n"})
     return _tidy(Table(name, header.names, chosen, header.separator, is_padded), first_line)
@@ -255,10 +228,7 @@ def _find_sheet(book: Any, name: str, label: str, known: Collection[str]) -> tup
         if header := layout.find_header(rows, known):
             headers[sheet] = header
         elif rows:
-            # With no header, the first row is data, and its columns have no names.
-            row, _, cells = rows[0]
-            headerless = all(is_number(cell) for cell in cells)
-            unnamed[sheet] = Header(row - 1, "", [""] * len(cells)) if headerless else rows[0]
+            unnamed[sheet] = layout.guess_header(rows, name)
     headers = headers or unnamed
     sheets = [sheet for sheet in headers if label.rstrip("s") in sheet.lower()] or list(headers)
     if not sheets:

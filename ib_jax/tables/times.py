@@ -9,7 +9,7 @@ import polars as pl
 from ib_jax.tables import cells
 from ib_jax.tables.decimals import is_number
 from ib_jax.tables.durations import DAY, MICROSECONDS
-from ib_jax.tables.layout import quoted
+from ib_jax.tables.messages import quoted
 from ib_jax.tables.read import SPACE, Table
 from ib_jax.tables.time_patterns import EITHER_ORDER, TimePattern, pattern_of
 
