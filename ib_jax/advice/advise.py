@@ -126,7 +126,7 @@ def advise(
         warnings += doubts.about_gain(gain)
 
     exposed = exposure(logs, model.delay)
-    beta = np.where(effects.estimate.identified, effects.estimate.beta, effects.steadied().beta)
+    beta = np.where(effects.estimate.identified, effects.estimate.beta, effects.steadied().mean)
     return Advice(
         policy=policy,
         model=model,
@@ -160,7 +160,7 @@ def _model(
     value: float,
     max_bid: float | None,
 ) -> Model:
-    beta = effects.steadied().beta / logs.impressions_per_win
+    beta = effects.steadied().mean / logs.impressions_per_win
     highest = value * (beta.max() or 1)  # No win is worth more than its own effect by much.
     if market is None and seen.estimate is not None:
         market, highest = seen.estimate

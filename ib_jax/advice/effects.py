@@ -3,15 +3,16 @@
 import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ib_jax.advice.holdout_timing import REJECT, timing_misfit
 from ib_jax.advice.placebo import prior_conversion_ratio
-from ib_jax.advice.steadying import Steadied, steady
 from ib_jax.advice.user_holdout import held_out_users, match_lift
 from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.holdout.solve import fit_holdout
 from ib_jax.estimators.likelihood.fit import fit
+from ib_jax.estimators.shrinkage import Smoothed, smooth
 from ib_jax.logs.logs import Logs
 
 ESTIMATORS = ("auto", "likelihood", "holdout")
@@ -33,6 +34,7 @@ ASSUMPTIONS = {
     ),
 }
 _LEVEL = 1e-3
+_smooth = jax.jit(lambda beta, precision, level: smooth(beta, lambda _: precision, level))
 
 
 class Method(NamedTuple):
@@ -47,11 +49,23 @@ class Effects(NamedTuple):
     estimate: Estimate
     warnings: list[str]
 
-    def steadied(self) -> Steadied:
-        """The effects to bid on."""
+    def steadied(self) -> Smoothed:
+        """The effects to bid on, which are never negative."""
         e = self.estimate
-        beta, se, wins = (np.asarray(x, float) for x in (e.beta, e.beta_se, e.wins))
-        return steady(beta, se, wins, float(e.effect) / max(float(e.effect_se), 1e-30))
+        known = np.asarray(e.identified) & (np.asarray(e.wins) > 0)
+        if not known.any():
+            return Smoothed(np.zeros(known.shape), np.zeros(known.shape))
+        beta, se, wins = (np.asarray(x, float)[known] for x in (e.beta, e.beta_se, e.wins))
+        # A count's own error shrinks with the count, so a lucky low cell would look precise.
+        noise = np.maximum(se**2, np.average(se**2 * wins, weights=wins) / wins)
+        mean = np.average(beta, weights=wins)
+        level = max(mean, (noise @ wins**2) ** 0.5 / wins.sum(), 1e-12)
+        precision = np.zeros(known.shape)
+        precision[known] = 1 / np.maximum(noise, (1e-4 * level) ** 2)
+        smoothed = _smooth(np.where(known, e.beta, 0), precision, level)
+        # James-Stein: an effect that might be nothing is bid on as if it were nearly nothing.
+        sure = 1 - 1 / max(float(e.effect) / max(float(e.effect_se), 1e-30), 1) ** 2
+        return Smoothed(sure * np.maximum(np.asarray(smoothed.mean), 0), np.asarray(smoothed.sd))
 
     def error(self, weights: np.ndarray) -> float:
         """The standard error of sum(weights * beta), over the identified cells."""

@@ -3,16 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ib_jax.advice.effects import Effects, Method, estimate_effects
-from ib_jax.auctions import chance_and_cost
 from ib_jax.logs.logs import Logs, cells, some_users, tally
 from ib_jax.model import Model
-from ib_jax.planning.evaluate import outcomes
+from ib_jax.planning.evaluate import chances_and_costs, outcomes, reach
 from ib_jax.planning.plan import plan
 
 Z_95 = 1.959964
@@ -98,28 +95,18 @@ def _logged_outcomes(logs: Logs, model: Model, pays_bid: bool) -> tuple[np.ndarr
         # The model has one kind of user, so both sets of bids must be scored for that user: each
         # round keeps its wins and its spend, but the market spreads them over the gaps.
         auctions = tally(index[bidding], horizon)
-        shapes = np.asarray(_chance_and_cost(model, mean(logs.bid, bidding)), float)
+        shapes = np.asarray(chances_and_costs(model, mean(logs.bid, bidding)), float)
         chance, cost = (
             _rescaled(shape, actual, auctions)
             for shape, actual in zip(shapes, (chance, cost), strict=True)
         )
 
     rate = logs.auction_rate[:, None]
-    chance, reach = rate * np.minimum(chance, 1), np.eye(horizon)
-    for h in range(1, horizon):
-        won = reach[h - 1] * chance[h - 1]
-        reach[h] = np.concatenate([[won.sum()], (reach[h - 1] - won)[:-1]])
-    return reach * chance, float((reach * rate * cost).sum())
+    chance = rate * np.minimum(chance, 1)
+    reached = np.asarray(reach(chance), float)
+    return reached * chance, float((reached * rate * cost).sum())
 
 
 def _rescaled(shape: np.ndarray, actual: np.ndarray, auctions: np.ndarray) -> np.ndarray:
     wanted, got = ((table * auctions).sum(axis=1, keepdims=True) for table in (actual, shape))
     return np.where(got > 0, shape * wanted / np.maximum(got, 1e-30), actual)
-
-
-@jax.jit
-def _chance_and_cost(model: Model, bids: Array) -> tuple[Array, Array]:
-    def one_round(row: Array, h: Array) -> tuple[Array, Array]:
-        return chance_and_cost(model.auction, model.market, row, h)
-
-    return jax.vmap(one_round)(bids, jnp.arange(model.horizon))

@@ -13,7 +13,7 @@ from ib_jax.advice.charts import BLUE, GREY, ORANGE, Series, heat_map, line_char
 from ib_jax.advice.credit import arrived
 from ib_jax.advice.document import findings, to_document, workings
 from ib_jax.advice.gain import Z_95
-from ib_jax.advice.steadying import gap_groups
+from ib_jax.estimators.shrinkage import gap_groups
 from ib_jax.files.atomic import atomic_path
 
 FORMAT = 1

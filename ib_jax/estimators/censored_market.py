@@ -70,6 +70,8 @@ def win_curve(won: np.ndarray, bid: np.ndarray) -> MarketEstimate:
 
     It runs straight between the bids that were tried, and from no wins at a bid of 0.
     """
+    from scipy.optimize import isotonic_regression  # Slow to import.
+
     won, bid = won[bid > 0], bid[bid > 0]
     bins = np.searchsorted(_levels(bid, _BID_LEVELS), bid)
     count = np.bincount(bins)
@@ -77,7 +79,8 @@ def win_curve(won: np.ndarray, bid: np.ndarray) -> MarketEstimate:
     top = _explored(bid)
     levels = np.minimum(levels, bid.max())
     prices = np.union1d(np.linspace(0, top, 201)[1:], levels)
-    return _estimate(prices, np.interp(prices, [0, *levels], [0, *_isotonic(rates, count)]), top)
+    rising = isotonic_regression(rates, weights=count).x
+    return _estimate(prices, np.interp(prices, [0, *levels], [0, *rising]), top)
 
 
 def _sample(values: np.ndarray) -> np.ndarray:
@@ -100,20 +103,6 @@ def _explored(reach: np.ndarray) -> float:
     """The highest level that enough auctions reached."""
     rank = min(_SUPPORT, len(reach) // 10 + 1)
     return float(np.partition(reach, -rank)[-rank]) or float(reach.max())
-
-
-def _isotonic(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weighted least squares under order: the max over i <= k of the min over j >= k of means."""
-    total, mass = (np.concatenate([[0], np.cumsum(x)]) for x in (rates * weights, weights))
-    return np.array(
-        [
-            max(
-                ((total[k + 1 :] - total[i]) / (mass[k + 1 :] - mass[i])).min()
-                for i in range(k + 1)
-            )
-            for k in range(len(rates))
-        ]
-    )
 
 
 def _estimate(prices: np.ndarray, cdf: np.ndarray, max_bid: float) -> MarketEstimate:

@@ -1,98 +1,154 @@
-"""Empirical-Bayes shrinkage of a noisy beta table, as strong as the data support.
+"""A noisy beta table, smoothed over rounds and gaps as strongly as the data support.
 
-A cell is pulled towards (its gap's level) x (its round's factor); a gap's level towards those of
-nearby gaps; a round's factor towards 1. Each pull comes from a mixture of normal priors whose
-weights are learnt from the spread of the estimates, so a table with no such structure, or a single
-outlying cell, is left alone.
+    beta[h, gap] = curve(gap) * trend(h) + the cell's own part
+
+How far the curve and the trend bend, and how large the own parts are, is averaged over a grid of
+priors by their marginal likelihoods. So a table with no such structure, or a single outlying cell,
+is left alone, and a cell with no data is given its curve times its trend.
 """
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from ib_jax._core.numerics import dot, ratio
+from ib_jax._core.numerics import dot, ratio, sum_pair
 
-# Prior standard deviations, relative to the centre, and how many units' worth of belief each gets.
-_SPREADS = 2.0 ** np.arange(-5, 3)
-_BELIEF = np.array([0.3, 0.3, 0.3, 0.4, 0.5, 0.4, 0.1, 0.02])
-
-
-def _pull(y: Array, precision: Array, centre: Array, scale: Array) -> tuple[Array, ...]:
-    """Posterior means and variances, the weight left on the centre, and the prior's variance."""
-    spreads, belief = (jnp.asarray(x[:, None], y.dtype) for x in (_SPREADS**2, _BELIEF))
-    shape = y.shape
-    y, precision, centre, scale = (x.reshape(1, -1) for x in (y, precision, centre, scale))
-    prior = spreads * scale**2
-    kept = 1 / (1 + prior * precision)
-    fit = jax.nn.softmax((jnp.log(kept) - (y - centre) ** 2 * precision * kept) / 2, axis=0)
-    # A unit that cannot tell the spreads apart would only slow the iteration down.
-    informative = precision * scale**2 > 0.5
-
-    def posterior(weights: Array) -> Array:
-        return weights * fit / (weights * fit).sum(axis=0, keepdims=True)
-
-    def reweigh(_: Array, weights: Array) -> Array:
-        counts = belief + (posterior(weights) * informative).sum(axis=1, keepdims=True)
-        return counts / counts.sum()
-
-    weights = lax.fori_loop(0, 25, reweigh, belief / belief.sum())
-    chance, means = posterior(weights), y + kept * (centre - y)
-    mean = (chance * means).sum(axis=0, keepdims=True)
-    variance = (chance * (prior * kept + (means - mean) ** 2)).sum(axis=0)
-    outputs = (
-        mean,
-        variance,
-        (chance * kept).sum(axis=0),
-        jnp.exp((chance * jnp.log(prior)).sum(axis=0)),
-    )
-    return tuple(x.reshape(shape) for x in outputs)
+# Standard deviations are relative to a typical beta.
+_BENDS = 0.03, 0.1, 0.3, 0.9  # Of a line's slowest cosine. Cosine k has 1 / k**2 of it.
+_JUMPS = {0.02: 0.8, 0.1: 0.15, 0.4: 0.05}  # Of one gap or round alone, with its prior chance.
+_SPREADS = 2.0 ** np.arange(-5, 2)  # Of a cell's own part.
+_OUTLIERS = 0.02
+_COSINES = 7
+_PASSES = 2
 
 
-def shrink(beta: Array, exposure: Array, level: Array) -> tuple[Array, Array]:
-    """Posterior means and standard deviations, for estimates whose variance is beta / exposure.
+class Smoothed(NamedTuple):
+    """Posterior means and standard deviations."""
 
-    `level` is a positive typical beta, which stands in where there are no data.
+    mean: Any
+    sd: Any
+
+
+class _Pass(NamedTuple):
+    cells: Smoothed
+    spread: Float[Array, " cell"]  # The variance of the own part.
+    centre: Float[Array, " cell"]
+    trend: Float[Array, " cell"]
+
+
+def gap_groups(horizon: int) -> np.ndarray:
+    """[H, H]: 0 for a first impression, the gap for a later one, and -1 above the diagonal."""
+    h, gap = np.indices((horizon, horizon))
+    return np.where(gap < h, gap + 1, np.where(gap == h, 0, -1))
+
+
+def shrink(
+    beta: Float[Array, "round gap"], exposure: Float[Array, "round gap"], level: Float[Array, ""]
+) -> Smoothed:
+    """`smooth` for counts: estimates whose variance is beta / exposure."""
+    # A few wins without a conversion are weak evidence, not a precise 0.
+    least = level / (1 + exposure * level / 10)
+    return smooth(beta, lambda guess: exposure / jnp.maximum(guess, least), level)
+
+
+def smooth(
+    beta: Float[Array, "round gap"],
+    precision_at: Callable[[Array], Array],
+    level: Float[Array, ""],
+) -> Smoothed:
+    """Fits the curve, the trend and the cells in turn.
+
+    Args:
+        beta: The estimates, which must be finite.
+        precision_at: Their inverse variances if the truth is the given table; 0 with no data.
+        level: A positive typical beta, which stands in where there are no data.
     """
     horizon = len(beta)
-    y, exposure = beta / level, jnp.tril(exposure) * level
-    # First impressions are a group of their own, in the last column: no other cell has gap H.
-    group = np.where(np.eye(horizon, dtype=bool), horizon - 1, np.arange(horizon)[None])
-    log_gap = np.log(np.arange(1, horizon + 1))
-    near = np.exp(-3 * np.abs(log_gap[:, None] - log_gap[None])) + 1e-3
-    near = jnp.asarray(near * (1 - np.eye(horizon)), y.dtype)
+    h, _ = lower = np.tril_indices(horizon)
+    y, gap = beta[lower] / level, gap_groups(horizon)[lower]
+    cell = np.tril(np.cumsum(np.tri(horizon, dtype=np.int32)).reshape(beta.shape) - 1)
+    # Fatigue fades as the gap grows, so a first impression is like one after an endless gap.
+    gap_places = np.append(0, np.arange(1, horizon) ** -0.5)
+    round_places = (np.arange(horizon) + 0.5) / horizon
 
-    def by_group(table: Array) -> Array:
-        return jnp.tril(table, -1).sum(axis=0).at[-1].set(jnp.trace(table))
+    def refine(_: Array, last: _Pass) -> _Pass:
+        guess = (jnp.maximum(last.cells.mean, 0) + last.centre) / 2
+        precision = precision_at(guess[cell] * level)[lower] * level**2
+        weight = precision / (1 + precision * last.spread)
 
-    def refine(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        mean, _, centre, factor, spread = carry
-        # A few wins without a conversion are weak evidence, not a precise 0.
-        precision = exposure / jnp.maximum(
-            (jnp.maximum(mean, 0) + centre) / 2, 1 / (1 + exposure / 10)
-        )
-        weight = precision / (1 + precision * spread)
+        def factor(other: Array, group: np.ndarray, places: np.ndarray, offset: float) -> Smoothed:
+            sums = sum_pair(jnp.asarray(group), weight * other * y, weight * other**2, horizon)
+            line = _line(*sums, places, offset)
+            return Smoothed(jnp.maximum(line.mean, 0.02)[group], line.sd[group])
 
-        mass = by_group(weight * factor[:, None] ** 2)
-        own = ratio(by_group(weight * factor[:, None] * y), mass)
-        trust = mass / (1 + mass / 25)
-        nearby = jnp.maximum((dot(near, trust * own) + 1e-2) / (dot(near, trust) + 1e-2), 0.05)
-        gap, gap_variance, _, _ = _pull(own, mass, nearby, jnp.maximum(nearby, 0.5))
-        gap, gap_variance = jnp.maximum(gap, 0.02)[group], gap_variance[group]
-
-        mass, one = (weight * gap**2).sum(axis=1), jnp.ones_like(factor)
-        factor, factor_variance, _, _ = _pull(
-            ratio((weight * gap * y).sum(axis=1), mass), mass, one, one
-        )
-        factor = jnp.maximum(factor, 0.02)
-
-        centre = gap * factor[:, None]
-        mean, variance, kept, spread = _pull(y, precision, centre, jnp.maximum(centre, 0.25))
-        variance += kept**2 * (
-            gap_variance * factor[:, None] ** 2 + factor_variance[:, None] * gap**2
-        )
-        return mean, variance, centre, factor, spread
+        curve = factor(last.trend, gap, gap_places, 1)
+        trend = factor(curve.mean, h, round_places, 0)
+        centre = curve.mean * trend.mean
+        doubt = (curve.sd * trend.mean) ** 2 + (curve.mean * trend.sd) ** 2
+        return _Pass(*_cells(y, precision, centre, doubt), centre, trend.mean)
 
     one = jnp.ones_like(y)
-    mean, variance, *_ = lax.fori_loop(0, 3, refine, (one, one, one, one[0], one / 16))
-    return mean * level, jnp.sqrt(variance) * level
+    cells = lax.fori_loop(0, _PASSES, refine, _Pass(Smoothed(one, one), one / 16, one, one)).cells
+    return Smoothed(*(jnp.tril(x[cell]) * level for x in cells))
+
+
+def _line(
+    total: Float[Array, " point"], mass: Float[Array, " point"], places: np.ndarray, offset: float
+) -> Smoothed:
+    """A line about 1 through `total / mass`, whose precision is `mass`, at places in [0, 1].
+
+    It is a sum of cosines, a constant with deviation `offset`, and a jump at each point.
+    """
+    k = np.arange(min(len(places), _COSINES) + 1)
+    bend, size = np.array([*itertools.product(_BENDS, _JUMPS)]).T[:, :, None]
+    scales = np.where(k > 0, bend / np.maximum(k, 1) ** 2, offset)
+    basis, jump, belief = (
+        jnp.asarray(x, mass.dtype)
+        for x in (
+            scales[:, None] * np.cos(np.pi * np.outer(places, k))[None],  # [prior, point, cosine]
+            size**2,
+            np.log([_JUMPS[s] for s in size[:, 0]]),
+        )
+    )
+    y, mass = ratio(total - mass, mass)[None], mass[None]
+    kept = 1 / (1 + mass * jump)
+    weight = mass * kept
+    information = dot(basis.mT * weight[:, None], basis) + jnp.eye(len(k), dtype=y.dtype)[None]
+    root = jnp.linalg.cholesky(information)
+    whitened = lax.linalg.triangular_solve(root, basis, lower=True, transpose_a=True)
+    explained = (whitened * (weight * y)[:, :, None]).sum(axis=1)
+    fitted = (whitened * explained[:, None]).sum(axis=2)
+
+    misfit = (weight * y * (y - fitted) - jnp.log(kept)).sum(axis=1)
+    evidence = belief - misfit / 2 - jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    variances = kept * jump + kept**2 * (whitened**2).sum(axis=2)
+    return _mix(jax.nn.softmax(evidence)[:, None], 1 + y + kept * (fitted - y), variances)
+
+
+def _cells(y: Array, precision: Array, centre: Array, doubt: Array) -> tuple[Smoothed, Array]:
+    """Each cell, about a centre whose variance is `doubt`; and the variance of its own part."""
+    count, scale = len(_SPREADS), jnp.maximum(centre, 0.25) ** 2
+    # Under prior i the cells have spread i, but for a few outliers, which have any.
+    priors = jnp.asarray((1 - _OUTLIERS) * np.eye(count) + _OUTLIERS / count, y.dtype)
+    spreads = jnp.asarray(_SPREADS[:, None] ** 2, y.dtype)
+    own = spreads * scale[None]
+    kept = 1 / (1 + own * precision[None])
+    misfit = ((y - centre) ** 2 * precision)[None] * kept
+    density = jnp.sqrt(kept) * jnp.exp((misfit[-1:] - misfit) / 2)
+
+    likelihood = dot(priors, density)
+    belief = jax.nn.softmax(jnp.log(likelihood).sum(axis=1))
+    chance = density * dot(priors.T, belief[:, None] / likelihood)
+    cells = _mix(chance, y[None] + kept * (centre - y)[None], kept * (own + kept * doubt[None]))
+    return cells, scale / (chance / spreads).sum(axis=0)
+
+
+def _mix(chance: Array, means: Array, variances: Array) -> Smoothed:
+    mean = (chance * means).sum(axis=0)
+    return Smoothed(mean, jnp.sqrt((chance * (variances + (means - mean[None]) ** 2)).sum(axis=0)))

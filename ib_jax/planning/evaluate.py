@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ib_jax._core import checks
-from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
 from ib_jax.auctions import chance_and_cost
 from ib_jax.model import Model, check_model
@@ -43,20 +43,34 @@ def evaluate(model: Model, policy: Any) -> Array:
 
 
 @jax.jit
-def _outcomes(model: Model, policy: Array) -> Outcomes:
-    def one_round(bids: Array, h: Array) -> tuple[Array, Array]:
-        chance, cost = chance_and_cost(model.auction, model.market, bids, h)
-        rate = per_round(model.auction_rate, h)
-        return rate * chance, rate * cost
+def chances_and_costs(model: Model, bids: Float[Array, "round gap"]) -> tuple[Array, Array]:
+    """Each cell's chance of a win and expected payment, if its round has an auction."""
+    return jax.vmap(lambda row, h: chance_and_cost(model.auction, model.market, row, h))(
+        bids, jnp.arange(model.horizon)
+    )
 
-    def advance(reach: Array, chance: Array) -> tuple[Array, Array]:
-        won = reach * chance
-        return jnp.concatenate([won.sum(keepdims=True), (reach - won)[:-1]]), reach
 
-    chance, cost = jax.vmap(one_round)(policy, jnp.arange(model.horizon))
-    reach = lax.scan(advance, jnp.zeros_like(chance[0]).at[0].set(1), chance)[1]
-    won = reach * chance
+@jax.jit
+def reach(chance: Float[Array, "round gap"]) -> Float[Array, "round gap"]:
+    """The chance of coming to each cell, from that of winning once there.
+
+    A win resets the gap; a loss lengthens it by one.
+    """
+
+    def advance(here: Array, chance: Array) -> tuple[Array, Array]:
+        won = here * chance
+        return jnp.concatenate([won.sum(keepdims=True), (here - won)[:-1]]), here
+
+    return lax.scan(advance, jnp.zeros_like(chance[0]).at[0].set(1), chance)[1]
+
+
+@jax.jit
+def _outcomes(model: Model, policy: Float[Array, "round gap"]) -> Outcomes:
+    rate = jnp.reshape(model.auction_rate, (-1, 1))
+    chance, cost = (rate * table for table in chances_and_costs(model, policy))
+    reached = reach(chance)
+    won = reached * chance
     conversions = (won * jnp.tril(model.beta)).sum(axis=1)
-    spend = (reach * cost).sum()
+    spend = (reached * cost).sum()
     utility = (model.value * conversions).sum() - spend
     return Outcomes(utility, spend, won.sum(), conversions.sum(), won)

@@ -7,7 +7,6 @@ import ib_jax as ib
 from ib_jax.advice.advise import advise
 from ib_jax.advice.holdout_timing import REJECT, timing_misfit
 from ib_jax.advice.placebo import prior_conversion_ratio
-from ib_jax.advice.steadying import gap_groups, steady
 from ib_jax.logs.read import read_logs
 from tests.log_maker import BETA, HORIZON, MEDIAN, SIGMA, make_logs
 
@@ -108,21 +107,6 @@ def test_the_holdout_timing_test_rejects_only_a_wrong_delay():
     )
     assert timing_misfit(right, ib.fit_holdout(right.episodes)) < REJECT
     assert timing_misfit(wrong, ib.fit_holdout(wrong.episodes)) > REJECT
-
-
-def test_steadying_removes_noise_and_keeps_what_is_well_measured():
-    random = np.random.default_rng(0)
-    groups = gap_groups(30)
-    truth = np.tril(np.where(groups > 0, 0.5 * (1 - 0.8 * np.exp(-(groups - 1) / 3)), 0.5))
-    wins = np.tril(np.rint(5000 * 0.6 ** np.arange(30) * np.ones((30, 1))))
-    se = np.where(wins > 0, 1 / np.sqrt(wins.clip(1)), np.inf)
-    noisy = truth + random.normal(size=truth.shape) * np.where(wins > 0, se, 9)
-    assert np.abs(noisy - truth)[wins > 0].max() > 1
-    assert np.abs(steady(noisy, se, wins, 50).beta - truth).max() < 0.2
-
-    rough = np.tril(random.uniform(0.05, 0.7, truth.shape))
-    precise = steady(rough, np.full(truth.shape, 1e-3), np.tril(1e6 + 0 * rough), 50).beta
-    np.testing.assert_allclose(precise, rough, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import pytest
 import ib_jax as ib
 from ib_jax.cli import fit
 from ib_jax.logs.read import read_logs
-from tests.log_maker import make_logs
+from tests.log_maker import BETA, MEDIAN, SIGMA, make_logs
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 MARKUP = "=1+1<script>alert('x')</script>"
@@ -72,11 +72,19 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     frozen = json.loads((SAMPLES / "fit-1.json").read_text())
     assert frozen.keys() <= result[0].keys()
     assert all(result[0][key] == frozen[key] for key in ("format", "rows", "wins", "estimator"))
-    for key in ("credit", "gain"):
-        assert result[0][key] == pytest.approx(frozen[key], rel=0.02)
+    assert result[0]["credit"] == pytest.approx(frozen["credit"], rel=0.02)
+    gain, was = result[0]["gain"], frozen["gain"]
+    assert gain.keys() == was.keys()
+    assert gain["estimate"] == pytest.approx(was["estimate"], rel=0.02)
+    assert gain["high"] - gain["low"] == pytest.approx(was["high"] - was["low"], rel=0.15)
     old, new = pl.read_csv(SAMPLES / "bids-1.csv"), pl.read_csv(folder / "bids")
     assert new.schema == old.schema
-    np.testing.assert_allclose(new.to_numpy(), old.to_numpy(), rtol=0.02)
+    # The sample's smoother had no trend over rounds, so what it steadied agrees within the noise.
+    steadied = ["bid", "steadied_beta"]
+    np.testing.assert_allclose(new.drop(steadied), old.drop(steadied), rtol=1e-3)
+    assert ((new["steadied_beta"] - old["steadied_beta"]).abs() < old["beta_se"]).all()
+    truth = ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))
+    assert ib.evaluate(truth, result[0]["policy"]) > 0.998 * ib.evaluate(truth, frozen["policy"])
 
 
 def test_the_report_stands_alone_and_shows_log_text_as_text(folder, result):

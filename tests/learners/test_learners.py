@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax.estimators.shrinkage import shrink
 from ib_jax.learners import LikelihoodUcb, PammUcb
 from tests import references
 
@@ -71,17 +70,6 @@ def test_one_large_batch_gives_what_the_full_fit_does(model):
     assert np.all(np.abs(state.beta - full.beta) <= 1.5 * full.beta_se)
     np.testing.assert_allclose(state.beta_se, full.beta_se, rtol=0.35)
     assert state.organic_rate == pytest.approx(0.2, rel=0.02)
-
-
-def test_shrinkage_helps_with_structure_and_costs_nothing_without():
-    rng, lower = np.random.default_rng(0), np.tril_indices(30)
-    for name, most in (("fatigue-30", 0.4), ("rough-30", 1.0)):
-        truth = np.asarray(ib.example_model(name).beta)
-        noisy = rng.poisson(truth * 100) / 100
-        mean, sd = shrink(jnp.asarray(noisy), jnp.full((30, 30), 100.0), jnp.asarray(0.4))
-        error = np.asarray(mean - truth)[lower]
-        assert error.std() < most * (noisy - truth)[lower].std()
-        assert np.mean(np.abs(error) < 2 * sd[lower]) > 0.92
 
 
 class Recorder:
