@@ -74,8 +74,9 @@ def smooth(
     y, gap = beta[lower] / level, gap_groups(horizon)[lower]
     cell = np.tril(np.cumsum(np.tri(horizon, dtype=np.int32)).reshape(beta.shape) - 1)
     # Fatigue fades as the gap grows, so a first impression is like one after an endless gap.
-    gap_places = np.append(0, np.arange(1, horizon) ** -0.5)
-    round_places = (np.arange(horizon) + 0.5) / horizon
+    # Cosines are flat at 0 and 1, so the ends that may be steep lie well inside.
+    gap_places = np.append(0, np.arange(1, horizon) ** -0.5) * 2 / 3
+    round_places = np.linspace(1 / 6, 5 / 6, horizon)
 
     def refine(_: Array, last: _Pass) -> _Pass:
         guess = (jnp.maximum(last.cells.mean, 0) + last.centre) / 2
