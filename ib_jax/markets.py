@@ -137,7 +137,9 @@ class Histogram(Market):
 
     @classmethod
     def from_samples(cls, prices: Any) -> "Histogram":
-        """The empirical distribution of observed prices."""
+        """The empirical distribution of observed prices. Masked ones are left out."""
+        if isinstance(prices, np.ma.MaskedArray):
+            prices = prices.compressed()
         return cls(*np.unique(checks.finite("prices", prices, at_least=0), return_counts=True))
 
     def _check_horizon(self, label: str, horizon: int) -> None:

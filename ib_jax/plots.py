@@ -9,7 +9,7 @@ import numpy as np
 
 from ib_jax._core import checks
 from ib_jax._core.extras import require
-from ib_jax.files.atomic import atomic_path, check_writable
+from ib_jax.files.atomic import atomic_path, printable
 from ib_jax.studies.results import StudyResult
 
 __all__ = ["bid_table", "regret", "study"]
@@ -40,7 +40,7 @@ def regret(results: Mapping[str, Any], axes: Any = None) -> Any:
     """The cumulative regret of each named result of `ib.learn`. Returns the Matplotlib figure."""
     axes = axes or new_figure().axes[0]
     for name, result in results.items():
-        axes.plot(result.episodes, result.regret, label=name)
+        axes.plot(result.episodes, result.regret, label=_literal(name))
     _label_regret(axes, "Regret")
     return axes.figure
 
@@ -52,15 +52,21 @@ def study(result: StudyResult) -> Any:
     panels = dict(zip(result.optimum, figure.axes, strict=True))
     for rows in zip(*summaries, strict=True):
         axes, mean = panels[rows[0]["model"]], np.array([row["regret"] for row in rows])
-        (line,) = axes.plot(result.episodes, mean, label=rows[0]["learner"])
+        (line,) = axes.plot(result.episodes, mean, label=_literal(rows[0]["learner"]))
         if rows[0]["seeds"] > 1:
             # The axis is logarithmic, so an interval that reaches 0 is drawn down to a tenth.
             low = np.maximum([row["regret_low"] for row in rows], mean / 10)
             high = [row["regret_high"] for row in rows]
             axes.fill_between(result.episodes, low, high, color=line.get_color(), alpha=0.2, lw=0)
     for name, axes in panels.items():
-        _label_regret(axes, name)
+        _label_regret(axes, _literal(name))
     return figure
+
+
+def _literal(name: Any) -> str:
+    """Matplotlib reads $...$ as mathematics, and leaves a label that starts with _ out."""
+    text = printable(str(name)).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def _label_regret(axes: Any, title: str) -> None:
@@ -85,10 +91,9 @@ def new_figure(panels: int = 1) -> Any:
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> None:
-    """Raise now whatever would stop `save_figure`."""
+    """Raises now if `save_figure` could not draw in this format."""
     if Path(path).suffix.lower() not in _FORMATS:
         raise ValueError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}.")
-    check_writable(path)
     require("matplotlib", "plot")
 
 

@@ -20,6 +20,12 @@ CASES = [
         lambda m: m.replace(beta=[[-0.3], [-0.3, 0]], organic_rate=0.35, observed_until=9),
         "at least 0.41",
     ),
+    (lambda m: events(WON, [0], np.array([36], "timedelta64[h]")), "time: got timedelta64"),
+    (lambda m: m.replace(observed_until=np.timedelta64(9, "D")), "length of a round"),
+    (lambda m: events(WON, [0, 1], np.ma.masked_equal([1.5, 9], 9)), "time: some .* masked"),
+    (lambda m: m.replace(beta=np.ma.masked_equal(np.eye(2), 0)), "beta: some .* masked"),
+    (lambda m: m.replace(beta=[np.ma.masked_equal([1, 0], 1)] * 2), "beta: some .* masked"),
+    (lambda m: m.replace(value=np.ma.masked), "value: some .* masked"),
     (lambda m: m.replace(value=-1), "value: got -1"),
     (lambda m: m.replace(max_bid=inf), "max_bid: got inf"),
     (lambda m: m.replace(value="1"), "value: expected numbers"),
@@ -114,3 +120,10 @@ def test_a_broken_model_file(tmp_path, change, message):
     )
     with pytest.raises(ValueError, match=rf"model\.json: .*{message}"):
         ib.load_model(path)
+
+
+def test_masked_values_are_left_out_where_nothing_needs_them():
+    prices = np.ma.masked_equal([1.0, 2.0, 999.0], 999.0)
+    assert ib.markets.Histogram.from_samples(prices).prices.tolist() == [1, 2]
+    beta = np.ma.masked_equal([[0.5, 9], [0.25, 1]], 9)
+    assert ib.example_model("tiny").replace(beta=beta).beta.tolist() == [[0.5, 0], [0.25, 1]]

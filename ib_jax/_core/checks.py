@@ -40,6 +40,17 @@ def numeric(name: str, value: Any, dtype: Any = None) -> Any:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name}: its rows differ in length; pass a rectangular array.") from None
+    if array.dtype.kind in "mM":
+        raise ValueError(
+            f"{name}: got {array.dtype}, expected plain numbers. To count rounds, divide a "
+            "duration by the length of a round."
+        )
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(map(np.ma.is_masked, rows)):
+        mask = np.reshape([np.ma.getmaskarray(row) for row in rows], array.shape)
+        if mask.shape != (mask.size**0.5,) * 2 or np.tril(mask).any():
+            raise ValueError(f"{name}: some of its values are masked. Drop them, or fill them in.")
+        array = np.where(mask, np.nan, array)  # A table ignores its cells above the diagonal.
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
         raise ValueError(f"{name}: expected numbers, got {value!r:.80}.")
     with np.errstate(over="ignore"):

@@ -1,12 +1,11 @@
 """The bid table as CSV: one row for each round and gap. Every cell is a number or empty."""
 
-import csv
 import os
 
 import numpy as np
 
 from ib_jax.advice.advise import Advice
-from ib_jax.files.atomic import atomic_path
+from ib_jax.files.atomic import write_csv
 from ib_jax.files.models import plain
 
 FORMAT = 1
@@ -36,7 +35,4 @@ def write_bid_table(advice: Advice, path: str | os.PathLike[str]) -> None:
         "incremental": numbers(advice.incremental.round(2)),
         "format": [FORMAT] * len(h),
     }
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [columns, *zip(*columns.values(), strict=True)]
-        )
+    write_csv(path, [columns, *zip(*columns.values(), strict=True)])

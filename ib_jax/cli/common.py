@@ -14,6 +14,7 @@ from jax import Array
 
 from ib_jax import examples, plots, policies
 from ib_jax.cli.market_flags import add_price_arguments, market_from_arguments
+from ib_jax.files.atomic import check_outputs, printable
 from ib_jax.files.models import load_model
 from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate
@@ -67,9 +68,18 @@ def add_plot(parser: argparse.ArgumentParser, what: str, default: str) -> None:
     )
 
 
-def check_plot(args: argparse.Namespace) -> None:
-    if args.plot is not None:
-        plots.check_figure_path(args.plot)
+def check_files(
+    args: argparse.Namespace, inputs: Sequence[str], outputs: Sequence[str]
+) -> dict[str, str]:
+    """The files that these arguments ask to write, checked before the long work starts."""
+    files = {name: path for name in outputs if (path := getattr(args, name)) is not None}
+    if "plot" in files:
+        plots.check_figure_path(files["plot"])
+    check_outputs(
+        {"MODEL" if "model" in name else f"--{name}": getattr(args, name) for name in inputs},
+        {f"--{name}": path for name, path in files.items()},
+    )
+    return files
 
 
 def key_from(args: argparse.Namespace) -> Array:
@@ -124,7 +134,7 @@ def percent(value: float | None) -> str:
 
 def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int = 1) -> str:
     """A table whose first `labels` columns are set left, and the rest right."""
-    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  "

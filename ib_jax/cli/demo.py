@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    common.check_plot(args)
+    common.check_files(args, (), ("plot",))
     model, report = example_model(_MODEL), common.progress("planning and simulating")
     best = plan(model)
     planned, plan_text = describe(model, best.policy, plain(best.value))

@@ -3,7 +3,6 @@
 import argparse
 import sys
 import textwrap
-from pathlib import Path
 from typing import Any
 
 from ib_jax import delays
@@ -14,8 +13,8 @@ from ib_jax.advice.effects import ESTIMATORS
 from ib_jax.advice.market import pays_its_bid
 from ib_jax.advice.report import write_report
 from ib_jax.auctions import RULES, FirstPrice, SecondPrice
+from ib_jax.cli.common import check_files
 from ib_jax.cli.market_flags import add_price_arguments, market_from_arguments
-from ib_jax.files.atomic import check_writable
 from ib_jax.files.models import save_model
 from ib_jax.logs.read import read_logs
 
@@ -84,7 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     check_options(args.value, args.max_bid, args.estimator, args.delay)
     SecondPrice(args.reserve)
-    outputs = _outputs(args)
+    outputs = check_files(args, ("auctions", "conversions", "prices"), ("model", "bids", "report"))
     market = market_from_arguments(args)
     if sys.stderr.isatty():  # Elsewhere, a bad log leaves its one message alone.
         _progress("Reading the logs")
@@ -133,18 +132,6 @@ def _column(mapping: str) -> tuple[str, str]:
     if not name:
         raise ValueError(f"--column: got {mapping!r}, expected ROLE=NAME, such as user=cookie.")
     return role.strip(), name
-
-
-def _outputs(args: argparse.Namespace) -> dict[str, str]:
-    """The files to write, checked before the long work starts."""
-    inputs = {name: getattr(args, name) for name in ("auctions", "conversions", "prices")}
-    taken = {Path(path).expanduser().resolve(): name for name, path in inputs.items() if path}
-    outputs = {name: path for name in ("model", "bids", "report") if (path := getattr(args, name))}
-    for name, path in outputs.items():
-        other = taken.setdefault(check_writable(path), name)
-        if other != name:
-            raise ValueError(f"--{name}: {path} is also given to --{other}. Choose another name.")
-    return outputs
 
 
 def _summary(document: dict[str, Any]) -> str:

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    common.check_plot(args)
+    common.check_files(args, ("model", "prices"), ("plot",))
     model = common.model_from(args)
     return compare(args, model, args.learner or ["likelihood-ucb"], common.simple_policies(model))
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import metadata
 
 from ib_jax.cli import demo, fit, learn, plan, runtime, simulate, study
+from ib_jax.files.atomic import printable
 
 _COMMANDS = {
     "demo": (demo, "plan, simulate, estimate and learn on a built-in model"),
@@ -45,6 +46,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _plain_lines(text: str) -> str:
+    """A name from a file must not drive the terminal."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success and 2 on bad input."""
     args = _parser().parse_args(arguments)
@@ -55,13 +61,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         message = f"{error.filename}: {error.strerror}." if named else error  # type: ignore[union-attr]
-        print(f"ib-jax: error: {message}", file=sys.stderr)
+        print(f"ib-jax: error: {_plain_lines(str(message))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("ib-jax: interrupted.", file=sys.stderr)
         return 130
     try:
-        print(json.dumps(document, allow_nan=False) if args.json else summary, flush=True)
+        print(
+            json.dumps(document, allow_nan=False) if args.json else _plain_lines(summary),
+            flush=True,
+        )
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

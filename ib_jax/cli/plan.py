@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    common.check_plot(args)
+    common.check_files(args, ("model", "prices"), ("plot",))
     model = common.model_from(args)
     grid = None if args.bids is None else np.linspace(0, float(np.max(model.max_bid)), args.bids)
     best = plan(model, grid)

@@ -7,7 +7,6 @@ from typing import Any
 from ib_jax import policies
 from ib_jax.cli import common, runtime
 from ib_jax.files.archives import save_episodes
-from ib_jax.files.atomic import check_writable
 from ib_jax.files.models import plain
 from ib_jax.logs.write import check_log_paths, write_logs
 from ib_jax.model import Model
@@ -59,13 +58,12 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
         raise ValueError("--auctions and --conversions go together: give both files.")
     if args.auctions is not None:
         check_log_paths(args.auctions, args.conversions)
-    if args.save is not None:
-        check_writable(args.save)
+    outputs = common.check_files(args, ("model", "prices"), ("auctions", "conversions", "save"))
     model = common.model_from(args)
     policy = _policy(model, args.policy)
     types = args.user_type and UserTypes(*zip(*args.user_type, strict=True))
     request = common.key_from(args), model, policy, args.episodes, runtime.all_devices()
-    files = [path for path in (args.auctions, args.conversions, args.save) if path is not None]
+    files = list(outputs.values())
     report = common.progress("simulating")
     if files:
         episodes = simulate(*request, holdout=args.holdout, user_types=types)

@@ -1,7 +1,6 @@
 """`ib-jax study`."""
 
 import argparse
-import csv
 import json
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 from ib_jax import learners, plots
 from ib_jax.cli import common, runtime
 from ib_jax.cli.learn import LEARNER_HELP, learner_name
-from ib_jax.files.atomic import atomic_path, check_writable
+from ib_jax.files.atomic import write_csv
 from ib_jax.studies.results import StudyResult
 from ib_jax.studies.study import study
 
@@ -65,9 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    common.check_plot(args)
-    if args.table is not None:
-        check_writable(args.table)
+    common.check_files(args, ("models",), ("checkpoint", "table", "plot"))
     _join(args)
     stems = [Path(path).stem for path in args.models]
     names = stems if len(set(stems)) == len(stems) else args.models
@@ -136,7 +133,4 @@ def _write_table(result: StudyResult, path: str) -> None:
         "format": _TABLE_FORMAT,
     }
     rows = [row | origin for row in result.table()]
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(path, [rows[0], *(row.values() for row in rows)])

@@ -1,5 +1,7 @@
 import csv
 import json
+from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import pytest
 
@@ -50,6 +52,51 @@ def test_learn_and_study(command, tmp_path):
     assert "95% interval" in text
     assert len(rows) == 3 * len(result["curve"]["episodes"])
     assert {path.name for path in tmp_path.iterdir()} == {"r.svg", "t.csv", "study.png"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate tiny --prices p.csv --auctions p.csv --conversions c.csv",
+        "simulate m.svg --save ./m.svg",
+        "simulate tiny --auctions a.csv --conversions c.csv --save c.csv",
+        "plan m.svg --plot link.svg",
+        "learn tiny --prices m.svg --plot m.svg",
+        "study tiny --checkpoint out --table out",
+        "study tiny m.svg --table m.svg",
+        "fit --auctions p*.csv --round-length 1d --horizon 2 --value 1 --bids p.csv",
+        "fit --auctions . --round-length 1d --horizon 2 --value 1 --bids p.csv",
+    ],
+)
+def test_no_output_replaces_an_input_or_another_output(command, tmp_path, line):
+    (tmp_path / "p.csv").write_text("price\n0.1\n0.2\n")
+    ib.save_model(ib.example_model("tiny"), "m.svg")
+    (tmp_path / "link.svg").symlink_to("m.svg")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert "is also given to" in command(line, status=2)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_name_is_no_formula_and_no_markup(command, tmp_path):
+    names = "=1+1", "@a;-1", "bid_$5_to_$10", "red\x1b[31m"
+    for name in names:
+        ib.save_model(ib.example_model("tiny"), f"{name}.json")
+    files = " ".join(f"{name}.json" for name in names)
+    text = command(
+        f"study {files} --learner pamm --episodes 600 --seeds 1 --table t.csv --plot p.svg"
+    )
+    with (tmp_path / "t.csv").open() as file:
+        found = {row["model"] for row in csv.DictReader(file)}
+    assert found == {"'=1+1", "'@a;'-1", "bid_$5_to_$10", r"red\x1b[31m"}
+    assert "\x1b" not in text
+    ElementTree.parse(tmp_path / "p.svg")
+
+
+def test_a_legend_shows_every_name():
+    curve = SimpleNamespace(episodes=[1, 2], regret=[1, 2])
+    figure = ib.plots.regret({"_mine": curve, "$a_b_c$": curve})
+    figure.draw_without_rendering()
+    assert len(figure.axes[0].get_legend().get_texts()) == 2
 
 
 def test_demo(command):
