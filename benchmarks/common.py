@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 import ib_jax as ib
+from benchmarks.worker import cores
 from ib_jax.files.atomic import atomic_path
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -34,13 +35,18 @@ def model(name: str) -> ib.Model:
     return ib.example_model(name)
 
 
-def use_every_core() -> None:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jax.config.update("jax_num_cpu_devices", cores)
+def shrink() -> float:
+    return float(os.environ.get("IB_JAX_BENCH_SHRINK", 1))
 
 
-def mesh() -> Mesh:
-    return Mesh(jax.devices(), "devices")
+def size(full: int, multiple: int = 1) -> int:
+    """`full`, or less in a trial run."""
+    return max(int(full / shrink()) // multiple, 1) * multiple
+
+
+def mesh() -> Mesh | None:
+    """Every device, if there are several. One CPU device already has every core."""
+    return Mesh(jax.devices(), "devices") if jax.device_count() > 1 else None
 
 
 def hardware() -> str:
@@ -49,8 +55,7 @@ def hardware() -> str:
     cpu = found[1] if found else platform.processor()
     vectors = " with AVX-512" if info.exists() and "avx512f" in info.read_text() else ""
     where = "CPU" if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
-    software = f"JAX {jax.__version__} on {jax.device_count()} {where} devices"
-    return f"{cpu}{vectors}, {os.cpu_count()} cores; {software}"
+    return f"{cpu}{vectors}, {cores()} cores; JAX {jax.__version__} on the {where}"
 
 
 def spread(values: Any, form: str) -> str:
@@ -68,7 +73,10 @@ def publish(page: str, name: str, text: str) -> None:
     print(f"\n{text}\n", flush=True)
     before, start, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
     _, end, after = rest.partition(f"<!-- /{name} -->")
-    if not (start and end):
-        raise ValueError(f"docs/{page} has no markers for {name!r}.")
-    with atomic_path(DOCS / page) as temporary:
-        temporary.write_text(f"{before}{start}{text}\n{end}{after}")
+    if shrink() != 1:
+        print("Not written to the docs: this is a trial run.")
+    elif not (start and end):
+        print(f"Not written: docs/{page} lacks <!-- {name} --> and <!-- /{name} -->.")
+    else:
+        with atomic_path(DOCS / page) as temporary:
+            temporary.write_text(f"{before}{start}{text}\n{end}{after}")

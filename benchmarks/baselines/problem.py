@@ -36,7 +36,8 @@ class Output(NamedTuple):
 
     @classmethod
     def empty(cls, episodes: int, horizon: int, slots: int = 8 * WIDTH) -> "Output":
-        rounds, events = (episodes, horizon), (episodes // WIDTH, slots)
+        blocks = -(-episodes // WIDTH)
+        rounds, events = (episodes, horizon), (blocks, slots)
         return cls(
             np.empty(rounds, bool),
             np.empty(rounds, np.float32),
@@ -44,12 +45,12 @@ class Output(NamedTuple):
             np.empty(episodes, np.float32),
             np.empty(events, np.int16),
             np.empty(events, np.int16),
-            np.empty(len(range(0, episodes, WIDTH)), np.int64),
+            np.empty(blocks, np.int64),
         )
 
 
-def means(result: Any) -> np.ndarray:
-    """Per episode: wins, the sum of prices, conversions, the sum of their times, and utility."""
+def means(result: Any) -> tuple[np.ndarray, int]:
+    """Mean wins, summed prices, conversions, summed times and utility; and how many episodes."""
     if isinstance(result, ib.Episodes):
         won, hob, utility, time = result.won, result.hob, result.utility, result.events()[1]
     elif isinstance(result, Output):
@@ -59,4 +60,4 @@ def means(result: Any) -> np.ndarray:
     else:
         won, hob, utility, _, time = result
     totals = [np.sum(np.asarray(x), dtype=np.float64) for x in (won, hob, time > 0, time, utility)]
-    return np.array(totals) / len(utility)
+    return np.array(totals) / len(utility), len(utility)

@@ -1,0 +1,31 @@
+"""A second Python process, for work that needs other settings, another release or its own memory.
+
+Only the standard library is imported here, so that the settings come before NumPy and JAX.
+"""
+
+import multiprocessing
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _prepare(path: str | None, environment: dict[str, str]) -> None:
+    os.environ.update(environment)
+    if path is not None:
+        sys.path.insert(0, path)
+
+
+class Worker(ProcessPoolExecutor):
+    """One lasting process, which imports from `path` first."""
+
+    def __init__(self, path: str | None = None, **environment: str) -> None:
+        super().__init__(1, multiprocessing.get_context("spawn"), _prepare, (path, environment))
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.submit(function, *arguments).result()
