@@ -12,9 +12,7 @@ from numba.extending import intrinsic
 from numpy import float32, int32
 
 serial = numba.njit(fastmath=True, error_model="numpy")
-# Only `prange` is shared between threads: making every array expression a parallel loop is slower.
-_SERIAL = "comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"
-parallel = numba.njit(fastmath=True, error_model="numpy", parallel=dict.fromkeys(_SERIAL, False))
+parallel = numba.njit(fastmath=True, error_model="numpy", parallel=True)
 inline = numba.njit(fastmath=True, error_model="numpy", inline="always")
 
 _LOG_2 = float32(np.log(2))
