@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
+from ib_jax.estimators.shrinkage import smooth
 from ib_jax.learners import LikelihoodUcb, PammUcb
 from tests import references
 
@@ -68,7 +69,10 @@ def test_one_large_batch_gives_what_the_full_fit_does(model):
     )
     assert state.seen == 100_000
     assert np.all(np.abs(state.beta - full.beta) <= 1.5 * full.beta_se)
-    np.testing.assert_allclose(state.beta_se, full.beta_se, rtol=0.35)
+    # The learner's errors are those left after smoothing, so the fit's are smoothed too.
+    smoothed = smooth(full.beta, lambda _: jnp.tril(full.beta_se**-2), full.beta[0, 0] / 2)
+    np.testing.assert_allclose(state.beta_se, smoothed.sd, rtol=0.15)
+    assert np.all(np.abs(state.beta - model.beta) <= 3 * state.beta_se)
     assert state.organic_rate == pytest.approx(0.2, rel=0.02)
 
 
