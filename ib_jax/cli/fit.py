@@ -23,13 +23,14 @@ _SHOWN_ROUNDS = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    files: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "FILE"}
     add(
         "--auctions",
         required=True,
-        metavar="FILE",
-        help="user, time, won, and optionally bid, price, held_out",
+        help="files, folders or patterns with user, time, won, and optionally bid, price, held_out",
+        **files,
     )
-    add("--conversions", metavar="FILE", help="user, time (a Criteo attribution log holds its own)")
+    add("--conversions", help="the same with user, time (a Criteo log holds its own)", **files)
     add("--round-length", required=True, metavar="LENGTH", help="such as 1d, 6h or 30m")
     add("--horizon", required=True, type=int, metavar="H", help="the rounds in an episode")
     add(
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help="another name for a column, such as user=cookie or conversion_time=paid_at",
+        help="a column's name or number, such as user=cookie or conversion_time=paid_at",
     )
     add("--end", metavar="TIME", help="when recording of conversions stopped (default: inferred)")
     add("--all-won", action="store_true", help="the auction log lists only impressions")

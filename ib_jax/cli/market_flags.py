@@ -11,10 +11,13 @@ def add_price_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("real prices")
     group.add_argument(
         "--prices",
+        action="append",
         metavar="FILE",
         help="use these prices as the market: a column of samples, or price and count",
     )
-    group.add_argument("--price-column", metavar="NAME", help="the column of prices in that file")
+    group.add_argument(
+        "--price-column", metavar="NAME", help="the name or number of its column of prices"
+    )
     group.add_argument("--count-column", metavar="NAME", help="its column of counts, or 'none'")
     group.add_argument(
         "--decimal",

@@ -1,5 +1,6 @@
 """Episodes and learner states on disk: NumPy archives, format 1, with no pickle."""
 
+import math
 import os
 import zipfile
 import zlib
@@ -14,6 +15,7 @@ from ib_jax._core.packing import pack
 from ib_jax.episodes import Episodes
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.fingerprint import fingerprint
+from ib_jax.files.text import MAX_BYTES
 
 _FORMAT = 1
 _ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
@@ -120,6 +122,9 @@ def _read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                limit = max(MAX_BYTES, os.fstat(file.fileno()).st_size)
+                if (size := _declared_bytes(archive.zip)) > limit:
+                    raise ValueError(f"it declares {size:,} bytes, above the limit of {limit:,}")
                 arrays = dict(archive)
         except (
             zipfile.BadZipFile,
@@ -128,6 +133,7 @@ def _read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             EOFError,
             OSError,
             NotImplementedError,
+            MemoryError,
         ) as error:
             raise ValueError(f"{path}: is damaged, or is not a file of {kind} ({error}).") from None
     found, version = str(arrays.pop("kind", "no ib-jax data")), str(arrays.pop("format", None))
@@ -139,3 +145,15 @@ def _read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             "number needs a newer ib-jax."
         )
     return arrays
+
+
+def _declared_bytes(archive: Any) -> int:
+    """NumPy allocates what an array's header declares, before it reads the array."""
+    size, npy = 0, np.lib.format
+    for name in archive.namelist():
+        with archive.open(name) as member:
+            is_first = npy.read_magic(member) == (1, 0)
+            header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = header(member)
+        size += math.prod(max(1, length) for length in (*shape, dtype.itemsize))
+    return size

@@ -1,21 +1,37 @@
 """Bytes on disk to text, however an editor or a spreadsheet saved them."""
 
+import bz2
 import codecs
-import gzip
 import io
+import lzma
 import os
 import re
+import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import Any
+
+from ib_jax._core.extras import require
 
 MAX_BYTES = 2**33
-MAX_GZIP_LAYERS = 3
+MAX_LAYERS = 3
+MAX_RATIO = 200  # Of unpacked to packed size, in a large file. Real tables stay far below it.
 PARQUET = b"PAR1"
 ZIP = b"PK\x03\x04"
 
-_BLOCK = 2**24
-_GZIP = b"\x1f\x8b"
+_LARGE = 2**29
+# How each kind of packed data starts, its decoder, and how much of it unpacks to at most 100 MB.
+_PACKINGS: tuple[tuple[bytes, Callable[[], Any], int], ...] = (
+    (rb"\x1f\x8b", lambda: zlib.decompressobj(31), 2**16),
+    (rb"BZh\d(1AY|\x17rE)", bz2.BZ2Decompressor, 2**6),
+    (rb"\xfd7zXZ", lzma.LZMADecompressor, 2**13),
+    (
+        rb"\x28\xb5\x2f\xfd|P\x2a\x4d\x18",
+        lambda: require("zstandard", "logs").ZstdDecompressor().decompressobj(),
+        2**11,
+    ),
+)
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,53 +42,108 @@ _MARKS = (
 )
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)]
-_LONE_CARRIAGE_RETURN = re.compile(rb"\r(?!\n)")
 
 
 def read_text(
     path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = 2**28
 ) -> str:
-    """The text of a file, gzipped or not, with every line ending as a line feed.
+    """The text of a file, compressed or not, with every line ending as a line feed.
 
     A byte-order mark settles the encoding. Without one it is `encoding`, or else the first of
     UTF-16, UTF-8 and Windows-1252 that fits.
     """
-    data = to_utf8(read_bytes(path, max_bytes=max_bytes), str(path), encoding)
-    return data.decode().replace("\r\n", "\n")
+    return to_utf8(read_bytes(path, max_bytes=max_bytes), str(path), encoding).decode()
 
 
 def read_bytes(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> bytes:
-    """The contents of a file, unzipped if they are gzip data, whatever the file's name."""
-    too_large = (
-        f"{path}: holds more than the limit of {max_bytes:,} bytes. "
-        "Check that it is the right file, or keep fewer rows or columns."
-    )
+    """The contents of a file, unpacked if gzip, bzip2, xz, zstd or zip, whatever its name."""
+    name, file = str(path), Path(path).expanduser()
     try:
-        file = Path(path).expanduser()
-        if file.stat().st_size > max_bytes:
-            raise ValueError(too_large)
+        _check_size(file.stat().st_size, max_bytes, name)
         with file.open("rb") as stream:
-            data = stream.read() if file.is_file() else _read_up_to(stream, max_bytes, too_large)
+            buffer = io.BytesIO(stream.read() if file.is_file() else b"")
+            while block := stream.read(2**24):  # A pipe has no size.
+                _check_size(buffer.tell() + buffer.write(block), max_bytes, name)
     except FileNotFoundError:
         raise FileNotFoundError(f"{path}: no such file. Check the path.") from None
     except IsADirectoryError:
         raise IsADirectoryError(f"{path}: is a folder. Give a file inside it.") from None
 
-    for _ in range(MAX_GZIP_LAYERS):
-        if not data.startswith(_GZIP):
-            break
-        try:
-            with gzip.open(io.BytesIO(data)) as unzipped:
-                data = _read_up_to(unzipped, max_bytes, too_large)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise ValueError(
-                f"{path}: the gzip data is damaged or cut short ({error}). Copy the file again."
-            ) from None
-    if data.startswith(_GZIP):
+    data = buffer.getvalue()
+    size = len(data)
+    for _ in range(MAX_LAYERS + 1):
+        unpacked = _unpack(data, name, lambda found: check_unpacked(found, size, name, max_bytes))
+        if unpacked is None:
+            return data
+        data = unpacked
+    raise ValueError(f"{path}: is compressed more than {MAX_LAYERS} times over. Unpack it first.")
+
+
+def check_unpacked(size: int, packed: int, name: str, max_bytes: int = MAX_BYTES) -> None:
+    """Refuses a file of `packed` bytes that unpacks to too many."""
+    _check_size(size, max_bytes, name)
+    if size > max(_LARGE, MAX_RATIO * packed):
         raise ValueError(
-            f"{path}: is gzipped more than {MAX_GZIP_LAYERS} times over. Unzip it first."
+            f"{name}: unpacks to more than the limit of {MAX_RATIO} times its size. "
+            "Check that it is the right file, and unpack it first."
         )
-    return data
+
+
+def _check_size(size: int, max_bytes: int, name: str) -> None:
+    if size > max_bytes:
+        raise ValueError(
+            f"{name}: holds more than the limit of {max_bytes:,} bytes. "
+            "Check that it is the right file, or keep fewer rows or columns."
+        )
+
+
+def _unpack(data: bytes, name: str, check: Callable[[int], None]) -> bytes | None:
+    """The data without its outer compression, or None if it has none."""
+    try:
+        if data.startswith(ZIP):
+            return _unzip(data, name, check)
+        for start, decoder, step in _PACKINGS:
+            if re.match(start, data):
+                return _decode(data, decoder, step, check)
+    except (ValueError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each decoder has errors of its own.
+        raise ValueError(
+            f"{name}: the compressed data is damaged or cut short ({error}). Copy the file again."
+        ) from None
+    return None
+
+
+def _decode(
+    data: bytes, decoder: Callable[[], Any], step: int, check: Callable[[int], None]
+) -> bytes:
+    buffer, at = io.BytesIO(), 0
+    while at < len(data):  # Joined files are one stream after another, at times with padding.
+        stream = decoder()
+        while not stream.eof:
+            if at == len(data):
+                raise EOFError("it ends early")
+            block = data[at : at + step]
+            buffer.write(stream.decompress(block))
+            at += len(block) - len(stream.unused_data)
+            # A fair sample tells the whole size, long before memory runs out.
+            size = buffer.tell()
+            check(size * len(data) // at if size > _LARGE // 2 else size)
+        at = re.compile(rb"\0*").match(data, at).end()  # type: ignore[union-attr]
+    return buffer.getvalue()
+
+
+def _unzip(data: bytes, name: str, check: Callable[[int], None]) -> bytes | None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        files = [file for file in archive.namelist() if not re.search("/$|^__MACOSX/", file)]
+        if any(file.startswith(("xl/", "content.xml")) for file in files):
+            return None  # A workbook.
+        if len(files) != 1:
+            raise ValueError(
+                f"{name}: is a zip archive of {len(files)} files. Unzip it, and give the folder."
+            )
+        check(size := archive.getinfo(files[0]).file_size)
+        return archive.open(files[0]).read(size)
 
 
 def is_binary_table(data: bytes) -> bool:
@@ -81,7 +152,7 @@ def is_binary_table(data: bytes) -> bool:
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
-    """`data` as UTF-8 with no byte-order mark and no bare carriage returns."""
+    """`data` as UTF-8 with no byte-order mark and only line feeds to end its lines."""
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     codec = marked or encoding or _unmarked_utf16(data)
     if codec is not None:
@@ -99,16 +170,7 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
         data = _utf8_or_windows(data)
     if b"\0" in data[:4096]:
         raise ValueError(f"{name}: is not a text file. Save it as UTF-8 text.")
-    return _LONE_CARRIAGE_RETURN.sub(b"\n", data) if b"\r" in data else data
-
-
-def _read_up_to(stream: IO[bytes] | gzip.GzipFile, max_bytes: int, too_large: str) -> bytes:
-    buffer = io.BytesIO()
-    while block := stream.read(_BLOCK):
-        buffer.write(block)
-        if buffer.tell() > max_bytes:
-            raise ValueError(too_large)
-    return buffer.getvalue()
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -6,7 +6,9 @@ import functools
 
 import numpy as np
 
+from ib_jax._core.checks import float_type
 from ib_jax.episodes import Episodes
+from ib_jax.logs.rows import AuctionRows, ConversionRows, select
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +50,13 @@ class Logs:
     rows: dict[str, dict[str, int]]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    # The same users in real time. Rows are distinct and in order of user and time, and their times
+    # are float64 seconds since the user's start. Auctions of one round are all here.
+    _auctions: AuctionRows
+    _conversions: ConversionRows
+    _start: np.ndarray  # [N], seconds since 1970 at which round 1 starts.
+    _end: np.ndarray  # [N], the same for the end of observation, which may be inf.
+    _segments: tuple[str, ...]  # The text of each code in `_auctions.segment`; () without `by`.
 
     @property
     def num_users(self) -> int:
@@ -60,13 +69,16 @@ class Logs:
     @functools.cached_property
     def episodes(self) -> Episodes:
         """The users as episodes, for any estimator. Bids and prices stay here: some are missing."""
-        until = self.observed_until
+        until, time = self.observed_until.copy(), self.time.astype(float_type())
+        is_shared = (until == until[0]).all()
+        # An inferred end is a microsecond after a conversion, and must stay after it when rounded.
+        np.maximum.at(until, self.episode, np.nextafter(time, np.inf).astype(float))
         return Episodes.from_events(
             self.won,
             self.episode,
             self.time,
             held_out=self.held_out,
-            observed_until=until[0] if (until == until[0]).all() else until,
+            observed_until=until.max() if is_shared else until,
             auction_time=self.auction_time,
             has_auction=None if self.has_auction.all() else self.has_auction,
         )
@@ -80,16 +92,14 @@ class Logs:
 
 def some_users(logs: Logs, chosen: np.ndarray) -> Logs:
     """The logs of the users at a mask. The counts and the rates stay those of all users."""
-    names = ("won", "has_auction", "held_out", "auction_time", "first_won", "bid", "price")
-    arrays = {name: getattr(logs, name) for name in names if getattr(logs, name) is not None}
-    kept = chosen[logs.episode]
-    return dataclasses.replace(
-        logs,
-        **{name: array[chosen] for name, array in arrays.items()},
-        episode=(np.cumsum(chosen) - 1)[logs.episode[kept]],
-        time=logs.time[kept],
-        observed_until=logs.observed_until[chosen],
-    )
+    number = np.cumsum(chosen) - 1
+    by_user = "won has_auction held_out auction_time first_won bid price observed_until _start _end"
+    kept = {name: x[chosen] for name in by_user.split() if (x := getattr(logs, name)) is not None}
+    for name in ("_auctions", "_conversions"):
+        rows = select(getattr(logs, name), chosen[getattr(logs, name).user])
+        kept[name] = rows._replace(user=number.astype(rows.user.dtype)[rows.user])
+    time = logs.time[chosen[logs.episode]]
+    return dataclasses.replace(logs, **kept, episode=kept["_conversions"].user, time=time)
 
 
 def cells(won: np.ndarray) -> np.ndarray:

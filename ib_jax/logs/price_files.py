@@ -7,7 +7,7 @@ import numpy as np
 
 from ib_jax.markets import Histogram
 from ib_jax.tables.decimals import check_decimal, decimal_mark, is_number, parse_number
-from ib_jax.tables.layout import find_columns, plain_name
+from ib_jax.tables.layout import find_columns, known_names, plain_name
 from ib_jax.tables.messages import listed, quoted
 from ib_jax.tables.plain import Rows, read_rows
 
@@ -20,7 +20,7 @@ _NOT_COUNTS = ("", "id", "index", "row", "round", "user", "time", "timestamp", "
 
 
 def read_prices(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     price_column: str | None = None,
     count_column: str | None = None,
@@ -29,52 +29,53 @@ def read_prices(
 ) -> Histogram:
     """The market whose highest other bid is drawn from the prices in a file.
 
-    The file has a column of samples, or prices and counts, with or without a header. Text files
-    need no extra; Parquet and xlsx need `logs`.
+    The file has a column of samples, or prices and counts, with or without a header. Delimited
+    text needs no extra; Parquet, xlsx, JSON Lines and zstd need `logs`.
 
     Args:
-        path: The file.
-        price_column: The name of the prices, if it is not a usual one.
+        path: The file, or a folder, a pattern or a list of files, whose prices are pooled.
+        price_column: The name of the prices if it is not a usual one, or their place from "1".
         count_column: The name of the counts, or "none" to count each row once.
         decimal: "." or ",", for a file that does not show which.
         encoding: The code page, if it is not Unicode or Windows-1252.
     """
     check_decimal(decimal)
-    source = str(path)
     aliases: dict[str, tuple[str, ...]] = {
         "price": (price_column,) if price_column else PRICE_NAMES,
         "count": (count_column,) if count_column else COUNT_NAMES,
     }
-    known = {plain_name(name) for names in aliases.values() for name in names}
-    rows = read_rows(path, "prices", known, decimal, encoding)
-    if not rows.cells:
-        raise ValueError(f"{source}: has no prices. Give a column of prices, or price and count.")
+    prices, weights = [], []
+    for rows in read_rows(path, "prices", known_names(aliases), decimal, encoding):
+        if not rows.cells:
+            continue
+        positions = _positions(rows, aliases, price_column, count_column)
+        columns = {role: [cells[i] for cells in rows.cells] for role, i in positions.items()}
+        every_cell = (cell for column in columns.values() for cell in column)
+        mark = decimal or decimal_mark(every_cell, rows.separator, rows.source)
+        numbers = {role: _amounts(cells, role, mark, rows) for role, cells in columns.items()}
+        prices.append(numbers["price"])
+        weights.append(np.asarray(rows.repeats) * numbers.get("count", 1.0))
+    if not prices:
+        raise ValueError(
+            f"{rows.source}: has no prices. Give a column of them, or price and count."
+        )
 
-    positions = _positions(rows, aliases, source, price_column, count_column)
-    columns = {
-        role: [cells[index] if index < len(cells) else "" for cells in rows.cells]
-        for role, index in positions.items()
-    }
-    every_cell = (cell for column in columns.values() for cell in column)
-    decimal = decimal or decimal_mark(every_cell, rows.separator, source)
-    numbers = {role: _amounts(cells, role, decimal, rows) for role, cells in columns.items()}
-
-    prices, index = np.unique(numbers["price"], return_inverse=True)
-    weights = np.bincount(index, np.asarray(rows.repeats) * numbers.get("count", 1.0))
-    if not weights.any():
-        raise ValueError(f"{source}: every count is 0. At least one price must have occurred.")
-    return Histogram(prices[weights > 0], weights[weights > 0])
+    levels, index = np.unique(np.concatenate(prices), return_inverse=True)
+    totals = np.bincount(index, np.concatenate(weights))
+    if not totals.any():
+        raise ValueError(f"{rows.source}: every count is 0. At least one price must have occurred.")
+    return Histogram(levels[totals > 0], totals[totals > 0])
 
 
 def _positions(
     rows: Rows,
     aliases: dict[str, tuple[str, ...]],
-    source: str,
     price_column: str | None,
     count_column: str | None,
 ) -> dict[str, int]:
     names, width = rows.names if any(rows.names) else [], len(rows.names)
-    found = find_columns(names, aliases, source)
+    source = rows.source
+    found = find_columns(rows.names, aliases, source)
     for role, name in (("price", price_column), ("count", count_column)):
         if name and name != "none" and role not in found:
             has = f"its columns are {listed(names)}" if names else "it has no header"
@@ -88,12 +89,12 @@ def _positions(
             return {"price": 0}
         raise ValueError(
             f"{source}: cannot tell which of its {width} columns holds the prices. "
-            "Call it 'price' in a header, or name it with --price-column."
+            "Call it 'price' in a header, or give its name or number with --price-column."
         )
 
-    if width == 2 and "count" not in found and count_column is None:
+    if width == 2 and names and "count" not in found and count_column is None:
         other = 1 - found["price"]
-        numeric = all(len(cells) == 2 and is_number(cells[other]) for cells in rows.cells)
+        numeric = all(is_number(cells[other]) for cells in rows.cells)
         name = plain_name(names[other])
         if numeric and name not in _NOT_COUNTS and not name.endswith("id"):
             raise ValueError(

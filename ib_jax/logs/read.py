@@ -26,11 +26,13 @@ def read_logs(
     timezone: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    by: str | None = None,
 ) -> Logs:
     """Two logs as users and rounds, with every row accounted for. Needs the `logs` extra.
 
-    Each log is a file (CSV or TSV, gzipped or not, Parquet or xlsx), a data frame, or a dict of
-    columns. Messages name options as `ib-jax fit` spells them: --time-format is `time_format`.
+    Each log is a file (CSV, TSV, JSON Lines, Parquet or xlsx, compressed or not), a folder, a
+    pattern, a data frame, a dict of columns, or a list of these. Messages name options as
+    `ib-jax fit` spells them: --time-format is `time_format`.
 
     Args:
         auctions: Has `user`, `time`, `won`, and optionally `bid`, `price` and `held_out`.
@@ -38,6 +40,7 @@ def read_logs(
         round_length: Such as "1d", "6h", a timedelta, or a number of seconds.
         horizon: The number of rounds in an episode.
         columns: Other names for columns, such as {"user": "cookie", "conversion_time": "paid"}.
+            A number counts columns from 1. Order values are read if "conversion_value" is named.
         end: When the recording of conversions stopped. By default the logs show it.
         all_won: Whether an auction log without `won` lists only impressions.
         exact_rounds: Start round 1 at the first auction, even if auctions keep to a schedule.
@@ -46,14 +49,18 @@ def read_logs(
         timezone: The zone of times that have none, such as "Europe/Paris". The default is UTC.
         decimal: "." or ",", for a file that does not show which.
         encoding: The code page, if it is not Unicode or Windows-1252.
+        by: A column of the auction log that names segments. Its cells are read as text.
     """
     length, horizon = parse_duration(round_length, "round_length"), check_horizon(horizon)
     check_decimal(decimal)
     require("polars", "logs")
-    from ib_jax.logs.columns import Options, read_rows
+    from ib_jax.logs.columns import read_rows
+    from ib_jax.logs.layouts import Options
 
-    options = Options(columns or {}, all_won, end, time_format, timezone, decimal, encoding)
+    named = {role: str(name) for role, name in (columns or {}).items()}
+    options = Options(named, all_won, end, time_format, timezone, decimal, encoding, by)
     ledger = Ledger()
-    auction_rows, conversion_rows, end_time = read_rows(auctions, conversions, options, ledger)
-    rounds = Rounds(length, horizon, end_time, exact_rounds)
-    return to_rounds(auction_rows, conversion_rows, rounds, ledger)
+    bought, sold, end_time, segments = read_rows(auctions, conversions, options, ledger)
+    return to_rounds(
+        bought, sold, Rounds(length, horizon, end_time, exact_rounds), segments, ledger
+    )

@@ -1,124 +1,93 @@
-"""Rows that have been given a user and a round, as [N, H] tables."""
+"""Rows that have been given a user and an age, as [N, H] tables."""
 
 import datetime
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from ib_jax._core import checks
 from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.logs import Logs
 from ib_jax.logs.round_start import round_index
-from ib_jax.logs.rows import (
-    NEVER,
-    AuctionRows,
-    ConversionRows,
-    repeats,
-    select,
-)
+from ib_jax.logs.rows import NEVER, AuctionRows, ConversionRows, repeats
+from ib_jax.tables.durations import SECOND
 
 
 def lay_out(
     auctions: AuctionRows,
     conversions: ConversionRows,
+    start: np.ndarray,
     watched: np.ndarray,
-    logged: np.ndarray,
+    last_auction: int,
     length: int,
     horizon: int,
+    segments: tuple[str, ...],
     ledger: Ledger,
 ) -> Logs:
-    """Lays rows out by user and round. `logged` is each user's age when the auction log ends."""
-    shape = len(watched), horizon
+    """Lays out distinct rows that are in order of user and age. `start` is each user's age 0."""
     index = round_index(auctions.time, length)
-    slot = auctions.user * horizon + index
-    time = auctions.time / length
-    np.maximum(time, index, out=time)  # One that came a hair early starts its round.
-    time += 1
-    count = np.bincount(slot, minlength=shape[0] * shape[1])
+    age = auctions.time / length
+    np.maximum(age, index, out=age)  # One that came a hair early starts its round.
+    slot = index + auctions.user * np.int64(horizon)
+    del index
+    is_first = ~repeats(slot)
+    first = slice(None) if is_first.all() else np.flatnonzero(is_first)
+    wins = np.flatnonzero(auctions.won)
+    first_wins = wins[~repeats(slot[wins])]
 
-    def spread(column: np.ndarray, fill: float, dtype: DTypeLike) -> np.ndarray:
-        table = np.full(count.size, fill, dtype)
-        table[slot] = column
+    def spread(column: np.ndarray, fill: float) -> np.ndarray:
+        table = np.full((len(start), horizon), fill, column.dtype)
+        table.ravel()[slot[first]] = column[first]
         return table
 
-    tables = {"won": spread(auctions.won, 0, bool), "auction_time": spread(time, 1, float)}
-    if auctions.held_out is not None and auctions.held_out.any():
-        tables["held_out"] = spread(auctions.held_out, 0, bool)
-    for name, column in (("bid", auctions.bid), ("price", auctions.price)):
-        if column is not None and not np.isnan(column).all():
-            tables[name] = spread(column, np.nan, checks.float_type())
-    tables["first_won"] = tables["won"].copy()
-    impressions = int(np.count_nonzero(auctions.won))
-    if count.max() > 1:
-        shared = np.flatnonzero(count[slot] > 1)
-        impressions -= _merge(select(auctions, shared), slot[shared], time[shared], tables, ledger)
-
-    has_auction = (count > 0).reshape(shape)
-    ledger.auctions["used"] = int(np.count_nonzero(has_auction))
-    ledger.conversions["used"] = len(conversions.time)
-    tables = {name: table.reshape(shape) for name, table in tables.items()}
-    return Logs(
-        won=tables["won"],
-        has_auction=has_auction,
-        held_out=tables.get("held_out"),
-        auction_time=tables["auction_time"],
-        first_won=tables["first_won"],
-        bid=tables.get("bid"),
-        price=tables.get("price"),
-        episode=conversions.user,
-        time=1 + conversions.time / length,
-        # At least one float32 step after 1, for a user whose first auction ends the log.
-        observed_until=np.where(watched < NEVER, 1 + np.maximum(watched / length, 1e-6), np.inf),
-        auction_rate=_auction_rate(has_auction, round_index(logged, length)),
-        impressions_per_win=max(1.0, impressions / max(1, int(tables["won"].sum()))),
-        round_length=datetime.timedelta(microseconds=length),
-        rows={
-            name: {"total": sum(counts.values()), **counts}
-            for name, counts in (("auctions", ledger.auctions), ("conversions", ledger.conversions))
-        },
-        notes=tuple(ledger.notes),
-        warnings=tuple(ledger.warnings),
+    has_auction, first_won = spread(is_first, False), spread(auctions.won, False)
+    won, auction_time = first_won.copy(), spread(age, 0)
+    won.ravel()[slot[first_wins]] = True
+    auction_time.ravel()[slot[first_wins]] = age[first_wins]
+    auction_time += 1
+    del age
+    bid, price = (
+        None if column is None or np.isnan(column).all() else column
+        for column in (auctions.bid, auctions.price)
     )
-
-
-def _merge(
-    rows: AuctionRows,
-    slot: np.ndarray,
-    time: np.ndarray,
-    tables: dict[str, np.ndarray],
-    ledger: Ledger,
-) -> int:
-    """Settles the rounds that have several rows. Returns how many won rows were duplicates."""
-    details = [c for c in (rows.won, rows.bid, rows.price, rows.held_out) if c is not None]
-    key = slot + time % 1
-    order = np.argsort(key)
-    if repeats(key[order]).any():
-        # Ties are broken by content, so that the order of the rows never matters.
-        order = np.lexsort((*details, rows.time, slot))
-    duplicate = repeats(*(column[order] for column in (slot, rows.time, *details)))
-    duplicate_wins = int(np.count_nonzero(rows.won[order[duplicate]]))
-    order = order[~duplicate]
-    first = order[~repeats(slot[order])]
-    ledger.auctions["duplicate"] += int(np.count_nonzero(duplicate))
-    ledger.auctions["same_round"] += len(order) - len(first)
-
-    columns = {"won": rows.won, "first_won": rows.won, "bid": rows.bid, "price": rows.price}
-    for name, column in (columns | {"auction_time": time, "held_out": rows.held_out}).items():
-        if name in tables and column is not None:
-            tables[name][slot[first]] = column[first]
-    wins = order[rows.won[order]]
-    wins = wins[~repeats(slot[wins])]
-    tables["won"][slot[wins]], tables["auction_time"][slot[wins]] = True, time[wins]
-
-    if "held_out" in tables and rows.held_out is not None:
-        tables["held_out"][slot[~rows.held_out]] = False
-        mixed = np.unique(slot[rows.held_out & ~tables["held_out"][slot]]).size
-        if mixed:
+    held_out = None
+    held = auctions.held_out if auctions.held_out is not None and auctions.held_out.any() else None
+    if held is not None:
+        held_out = spread(held, False)
+        held_out.ravel()[slot[~held]] = False
+        if mixed := np.unique(slot[held & ~held_out.ravel()[slot]]).size:
             ledger.warnings.append(
                 f"{mixed:,} rounds have both held-out and other auctions, and count as not held "
                 "out. That favours quiet rounds as hold-outs: hold out whole rounds instead."
             )
-    return duplicate_wins
+
+    ledger.auctions["used"] = int(np.count_nonzero(is_first))
+    ledger.auctions["same_round"] = len(slot) - ledger.auctions["used"]
+    ledger.conversions["used"] = len(conversions.time)
+    return Logs(
+        won=won,
+        has_auction=has_auction,
+        held_out=held_out,
+        auction_time=auction_time,
+        first_won=first_won,
+        bid=None if bid is None else spread(bid, np.nan),
+        price=None if price is None else spread(price, np.nan),
+        episode=conversions.user,
+        time=1 + conversions.time / length,
+        # At least one float32 step after 1, for a user whose first auction ends the log.
+        observed_until=np.where(watched < NEVER, 1 + np.maximum(watched / length, 1e-6), np.inf),
+        auction_rate=_auction_rate(has_auction, round_index(last_auction - start, length)),
+        impressions_per_win=max(1.0, len(wins) / max(1, len(first_wins))),
+        round_length=datetime.timedelta(microseconds=length),
+        rows=ledger.counts(),
+        notes=tuple(ledger.notes),
+        warnings=(*ledger.warnings, *ledger.unused()),
+        _auctions=auctions._replace(
+            time=auctions.time / SECOND, bid=bid, price=price, held_out=held
+        ),
+        _conversions=conversions._replace(time=conversions.time / SECOND, id=None),
+        _start=start / SECOND,
+        _end=np.where(watched < NEVER, (start + watched) / SECOND, np.inf),
+        _segments=segments,
+    )
 
 
 def _auction_rate(has_auction: np.ndarray, last_round: np.ndarray) -> np.ndarray:

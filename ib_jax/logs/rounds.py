@@ -6,20 +6,15 @@ import numpy as np
 
 from ib_jax._core import checks
 from ib_jax._core.memory import check_fits
+from ib_jax.logs.agreement import check_clocks, check_overlap, check_units
+from ib_jax.logs.duplicates import distinct_auctions, distinct_conversions, least_step
 from ib_jax.logs.follow_up import infer_follow_up
 from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.logs import Logs
 from ib_jax.logs.round_start import head_start, round_index
 from ib_jax.logs.round_tables import lay_out
-from ib_jax.logs.rows import (
-    AuctionRows,
-    ConversionRows,
-    describe_time,
-    least_by_user,
-    repeats,
-    select,
-)
-from ib_jax.tables.durations import DAY, describe_duration
+from ib_jax.logs.rows import AuctionRows, ConversionRows, describe_time, least_by_user
+from ib_jax.tables.durations import HOUR, describe_duration
 
 MAX_HORIZON = 400
 
@@ -47,7 +42,11 @@ def check_horizon(horizon: int) -> int:
 
 
 def to_rounds(
-    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
+    auctions: AuctionRows,
+    conversions: ConversionRows,
+    rounds: Rounds,
+    segments: tuple[str, ...],
+    ledger: Ledger,
 ) -> Logs:
     """The logs of the users in `auctions`, who are numbered with no gaps."""
     auctions = ledger.drop_auctions(auctions, "no_user", auctions.user < 0)
@@ -61,9 +60,21 @@ def to_rounds(
     )
     last_auction = int(auctions.time.max())
     last_time = int(conversions.time.max(initial=last_auction))
-    _check_overlap(auctions, conversions, rounds, ledger)
+    check_overlap(
+        auctions, conversions, rounds.length, rounds.horizon, rounds.end is not None, ledger
+    )
     conversions = ledger.drop_conversions(conversions, "unknown_user", conversions.user < 0)
-    conversions = _distinct(conversions, rounds.length, ledger)
+    tick = least_step(conversions.time)
+    conversions = distinct_conversions(conversions, tick, ledger)
+    if tick >= rounds.length / 4:
+        ledger.warnings.append(
+            f"Conversion times are rounded to {describe_duration(tick)}, which is coarse beside "
+            "the rounds. Delays, and which impression earned what, are uncertain beyond the "
+            "stated errors."
+        )
+    if tick < HOUR:
+        check_clocks(auctions, conversions, num_users, ledger)
+    check_units(auctions, ledger)
 
     # From here on, an auction's time is an age: the time since its user's round 1 started.
     first = least_by_user(auctions.user, auctions.time, num_users)
@@ -118,15 +129,19 @@ def to_rounds(
     if not present.all():
         auctions = ledger.drop_auctions(auctions, "after_end", ~present[auctions.user])
         number = np.cumsum(present) - 1
-        auctions = auctions._replace(user=number[auctions.user])
+        auctions = auctions._replace(user=number.astype(np.int32)[auctions.user])
         conversions = conversions._replace(user=number[conversions.user])
+    auctions = distinct_auctions(auctions._replace(watched_before=None, watched_after=None), ledger)
+    start, watched = start[present], watched[present]
     return lay_out(
         auctions,
         conversions,
-        watched[present],
-        last_auction - start[present],
+        start,
+        watched,
+        last_auction,
         rounds.length,
         rounds.horizon,
+        segments,
         ledger,
     )
 
@@ -145,60 +160,3 @@ def _lead(auctions: AuctionRows, first: np.ndarray, rounds: Rounds, ledger: Ledg
         "average). Pass --exact-rounds to start it at the first auction."
     )
     return lead
-
-
-def _check_overlap(
-    auctions: AuctionRows, conversions: ConversionRows, rounds: Rounds, ledger: Ledger
-) -> None:
-    """Logs of different periods, or on different clocks, would pass for ads with no effect."""
-    if not len(conversions.time):
-        return
-    low, high = auctions.time.min(), auctions.time.max()
-    first, last = conversions.time.min(), conversions.time.max()
-    periods = (
-        f"auctions run from {describe_time(low)} to {describe_time(high)} and conversions from "
-        f"{describe_time(first)} to {describe_time(last)}"
-    )
-    slack = max(365 * DAY, rounds.horizon * rounds.length)
-    if first > high + slack or last < low - slack:
-        raise ValueError(
-            f"The logs do not overlap: {periods}. Check that they count time in the same way, "
-            "or see --time-format."
-        )
-    if first - rounds.length > low or last + rounds.length < high:
-        outside = (auctions.time < first - rounds.length) | (auctions.time > last + rounds.length)
-        if outside.mean() * len(conversions.time) > 30 and rounds.end is None:
-            ledger.warnings.append(
-                f"The conversion log may not cover the auction log: {periods}. If so, the effect "
-                "is understated: export the same period, or pass --end."
-            )
-
-
-def _distinct(conversions: ConversionRows, length: int, ledger: Ledger) -> ConversionRows:
-    """The conversions in order, without duplicates."""
-    conversions = select(conversions, _by_user_and_time(conversions))
-    user, time, identity = conversions
-    tick = int(np.gcd.reduce(time - time[:1]))
-    if len(time) >= 30 and tick >= length / 4:
-        ledger.warnings.append(
-            f"Conversion times are rounded to {describe_duration(tick)}, which is coarse beside "
-            "the rounds. Delays, and which impression earned what, are uncertain beyond the "
-            "stated errors."
-        )
-    # With dates alone, two purchases on one day look the same.
-    same = repeats(user, time) & (tick < DAY or len(time) < 30)
-    if identity is not None:
-        order = np.lexsort((identity, user))
-        same &= identity < 0
-        same[order] |= repeats(user[order], identity[order]) & (identity[order] >= 0)
-    return ledger.drop_conversions(conversions, "duplicate", same)
-
-
-def _by_user_and_time(rows: ConversionRows) -> np.ndarray:
-    if not len(rows.time):
-        return np.zeros(0, int)
-    time = rows.time - rows.time.min()
-    span = int(time.max()) + 1
-    if span * (int(rows.user.max()) + 1) < 2**63:  # One key sorts several times as fast as two.
-        return np.argsort(rows.user * span + time)
-    return np.lexsort((time, rows.user))

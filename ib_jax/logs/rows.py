@@ -1,6 +1,7 @@
-"""The rows of the two logs as arrays, before they are put into rounds.
+"""The rows of the two logs as arrays.
 
-Users are numbered from 0, with -1 for a row that has none. Times are int64 microseconds.
+Users are numbered from 0, with -1 for a row that has none. Times are int64 microseconds until
+the rows become part of `Logs`.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -19,12 +20,14 @@ class AuctionRows(NamedTuple):
     held_out: np.ndarray | None = None
     watched_before: np.ndarray | None = None  # From the start of round 1 to the first auction.
     watched_after: np.ndarray | None = None  # From the first auction to the end of observation.
+    segment: np.ndarray | None = None  # An index among the segments' names.
 
 
 class ConversionRows(NamedTuple):
     user: np.ndarray
     time: np.ndarray
     id: np.ndarray | None = None  # Equal for the rows of one conversion, and -1 where missing.
+    value: np.ndarray | None = None  # NaN where missing.
 
 
 Rows = TypeVar("Rows", AuctionRows, ConversionRows)
@@ -47,7 +50,8 @@ def least_by_user(user: np.ndarray, values: np.ndarray, num_users: int) -> np.nd
 
 def repeats(*columns: np.ndarray) -> np.ndarray:
     """Which rows equal the row before in every column. NaN equals NaN."""
-    same = np.arange(len(columns[0])) > 0
+    same = np.ones(len(columns[0]), bool)
+    same[:1] = False
     for column in columns:
         this, last = column[1:], column[:-1]
         same[1:] &= (this == last) | ((this != this) & (last != last))

@@ -76,7 +76,10 @@ def names(table: Table, role: str) -> pl.Series:
             table.refuse(role, inexact[0], "an exact id, but it was rounded. Store ids as text.")
         cells = cells.cast(pl.String).str.strip_suffix(".0")
     elif cells.dtype == pl.Binary:
-        cells = cells.bin.encode("hex")
+        try:
+            cells = cells.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            cells = cells.bin.encode("hex")
     cells = table.trimmed(cells)
     if (cells.str.len_bytes() != cells.str.len_chars()).any():
         cells = cells.str.normalize("NFC")  # macOS keeps an accent apart from its letter.

@@ -3,9 +3,14 @@
 The patterns mean the same to Python's `re` and to Polars.
 """
 
+import datetime
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
 
 from ib_jax.tables.messages import quoted
 
@@ -40,6 +45,20 @@ def parse_number(cell: str, decimal: str) -> float | None:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def exact_text(cell: object) -> str | None:
+    """A typed cell as text. A number gets no decimal mark, so that it reads the same under both."""
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat()
+    if not isinstance(cell, float | np.floating | Decimal):
+        return None if cell is None else str(cell)
+    if not math.isfinite(cell):
+        return None if math.isnan(cell) else str(cell)
+    if cell == int(cell) and (abs(int(cell)) < 2**53 or isinstance(cell, Decimal)):
+        return str(int(cell))
+    sign, digits, exponent = Decimal(str(cell)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent:+}"
 
 
 def check_decimal(decimal: str | None) -> None:

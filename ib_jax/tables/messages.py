@@ -12,3 +12,8 @@ def quoted(value: object) -> str:
 def listed(names: Sequence[str]) -> str:
     """Column names as they are shown in a message."""
     return ", ".join(map(quoted, names[:30])) + (", ..." if len(names) > 30 else "")
+
+
+def gist(error: BaseException) -> str:
+    """The start of another library's message."""
+    return str(error).strip().partition("\n")[0][:200]

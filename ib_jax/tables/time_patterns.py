@@ -59,8 +59,11 @@ def pattern_of(cell: str, *, any_offset: bool) -> TimePattern | None:
         else:
             return None
 
-    if not cell:
-        return TimePattern(pattern)
+    return with_zone(pattern, cell, any_offset=any_offset) if cell else TimePattern(pattern)
+
+
+def with_zone(pattern: str, cell: str, *, any_offset: bool = False) -> TimePattern | None:
+    """The pattern followed by the zone that is written as `cell`, or None if that is no zone."""
     if match := _OFFSET.fullmatch(cell):
         prefix, sign, hours, minutes, suffix = match.groups("")
         if int(hours) > 23 or int(minutes or 0) > 59:

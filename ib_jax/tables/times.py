@@ -1,6 +1,7 @@
 """Columns of times as whole microseconds since 1970, UTC. Needs Polars."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from ib_jax.tables.decimals import is_number
 from ib_jax.tables.durations import DAY, MICROSECONDS
 from ib_jax.tables.messages import quoted
 from ib_jax.tables.read import SPACE, Table
-from ib_jax.tables.time_patterns import EITHER_ORDER, TimePattern, pattern_of
+from ib_jax.tables.time_patterns import EITHER_ORDER, TimePattern, pattern_of, with_zone
 
 MAX_PATTERNS = 64
 
@@ -26,7 +27,9 @@ _COMPACT = {
 }
 _EXCEL_1970 = 25569
 _EXCEL_1990_TO_2100 = (32874, 73051)
+_LEAST_DATE = 19900101  # The smallest number that can be a date of our time.
 _LATEST = 200 * 365 * DAY  # Either side of 1970.
+_ROUNDED = r"^\d([.,]\d{1,6})?[eE]\+?\d+$"
 _EXPECTED = (
     "a time such as 2024-03-14T10:00:00Z. Correct or remove the row, or give a strftime "
     "pattern with --time-format."
@@ -35,14 +38,15 @@ _EXPECTED = (
 
 @dataclasses.dataclass
 class Clock:
-    """Reads the time columns of logs that belong together, and records how it read them."""
+    """Reads the time columns of tables that belong together, and records how it read them."""
 
-    tables: Sequence[Table]
+    columns: Sequence[pl.Series]  # All of them: one may settle the order of another's dates.
     time_format: str | None = None
     timezone: str | None = None
     decimal: str | None = None
     readings: dict[str, str] = dataclasses.field(default_factory=dict)  # By source.
     zoned: set[bool] = dataclasses.field(default_factory=set)  # Did a time carry its zone?
+    doubts: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.time_format not in (None, *_FORMATS) and "%" not in str(self.time_format):
@@ -53,14 +57,44 @@ class Clock:
         if self.timezone is not None:
             _to_utc(pl.Series([0], dtype=pl.Datetime("us")), self.timezone)
 
-    def read(self, table: Table, role: str = "time") -> np.ndarray:
+    def read(self, table: Table, role: str) -> np.ndarray:
         """The column as int64 microseconds. Every cell must be a time."""
         column = table.frame[role]
         if not len(table):
             return np.zeros(0, np.int64)
         if column.has_nulls():
             table.refuse(role, column.is_null().arg_max() or 0, _EXPECTED)
+        if (kinds := self._kinds(table, role)) is None:
+            return self._read_alike(table, role)
+        times = np.empty(len(table), np.int64)
+        for kind in np.unique(kinds):
+            same = kinds == kind
+            times[same] = self._read_alike(table.having(table.frame.filter(same)), role)
+        return times
 
+    def _kinds(self, table: Table, role: str) -> np.ndarray | None:
+        """Where a column mixes units, or numbers and text: the digits of each long number."""
+        column = table.frame[role]
+        if self.time_format in (*_UNITS, "excel") or "%" in (self.time_format or ""):
+            return None
+        if column.dtype.is_temporal():
+            return None
+
+        def sizes(cells: pl.Series) -> np.ndarray:
+            cells = table.trimmed(cells) if cells.dtype == pl.String else cells
+            return cells.cast(pl.Float64, strict=False).fill_null(0).to_numpy()
+
+        sample = sizes(column.gather_every(len(table) // 1001 + 1))
+        # Small numbers count from the start of the table, and are all in one unit.
+        if sample.max() < _LEAST_DATE or np.median(sample[sample > 0]) < _LEAST_DATE:
+            return None
+        size = sizes(column)
+        if size.max() < 9 * size.min():
+            return None
+        return np.searchsorted(10.0 ** np.arange(7, 19), size, side="right")
+
+    def _read_alike(self, table: Table, role: str) -> np.ndarray:
+        column = table.frame[role]
         if column.dtype in (pl.Datetime, pl.Date):
             times, reading = self._from_datetimes(column), "dates and times"
         elif column.dtype == pl.Duration:
@@ -72,8 +106,10 @@ class Clock:
 
         bad = (times.is_null() | (times.abs() > _LATEST)).arg_true()
         if bad.len():
-            table.refuse(role, bad[0], _EXPECTED)
-        self.readings.setdefault(table.source, reading)
+            skipped = f" Clocks in {self.timezone} may have skipped it." * bool(self.timezone)
+            table.refuse(role, bad[0], _EXPECTED + skipped)
+        if reading not in (earlier := self.readings.setdefault(table.source, reading)):
+            self.readings[table.source] = f"{earlier} or {reading}"
         return times.to_numpy()
 
     def _is_numeric_text(self, column: pl.Series) -> bool:
@@ -104,6 +140,7 @@ class Clock:
 
         unit = self.time_format if self.time_format in (*_UNITS, "excel") else None
         typical = abs(float(np.median(array[:: len(array) // 1001 + 1])))
+        self._check_precision(table, role, typical)
         if unit is None and (compact := self._from_compact(values, typical)) is not None:
             return compact, "compact dates such as 20240314100000"
         if (
@@ -128,6 +165,19 @@ class Clock:
             micros = (values.cast(pl.Float64) * MICROSECONDS[unit]).round()
         return micros.cast(pl.Int64, strict=False), f"numbers of {unit}"
 
+    def _check_precision(self, table: Table, role: str, typical: float) -> None:
+        column = table.frame[role]
+        if column.dtype == pl.Float32 and typical >= 2**24:
+            self.doubts.append(
+                f"Times in {table.source} are float32, which has lost their precision: they are "
+                f"rounded to steps of {np.spacing(np.float32(typical)):g}. Export them as integers."
+            )
+        is_text = column.dtype == pl.String and typical >= _LEAST_DATE
+        if is_text and table.trimmed(column.head(1000)).str.contains(_ROUNDED).all():
+            table.refuse(
+                role, 0, "every digit, but scientific notation has rounded it. Export it again."
+            )
+
     def _from_compact(self, values: pl.Series, typical: float) -> pl.Series | None:
         """Numbers such as 20240314100000 as times, or None if they are not of that kind."""
         digits = str(int(typical))
@@ -148,18 +198,26 @@ class Clock:
         left = table.trimmed(table.frame[role])
         rows = pl.int_range(left.len(), dtype=pl.UInt32, eager=True)
         times, readings = None, []
-        given = (
-            TimePattern(self.time_format) if self.time_format and "%" in self.time_format else None
-        )
+        given = self.time_format if "%" in (self.time_format or "") else None
         for attempt in range(MAX_PATTERNS):
-            use_given = given is not None and attempt == 0
-            pattern = given if use_given else pattern_of(left[0], any_offset=attempt > 1)
+            use_given = given is not None and attempt == 0 and "%Z" not in given
+            pattern = pattern_of(left[0], any_offset=attempt > 1)
+            if given and "%Z" in given:
+                pattern = _with_named_zone(given, left[0]) or pattern
+            elif given and use_given:
+                pattern = TimePattern(given)
             if pattern is None:
                 break
             strftime = self._ordered(pattern.strftime, table, role, rows[0])
             parsed = _parse(left, strftime)
             if parsed[0] is None and not use_given:
                 break
+            hours = parsed.gather_every(left.len() // 1001 + 1).dt.hour().drop_nulls()
+            if "%H" in strftime and hours.len() > 200 and set(hours) == set(range(1, 13)):
+                self.doubts.append(
+                    f"Times in {table.source} have only the hours 1 to 12, as on a clock that has "
+                    "lost its AM and PM. Export them with 24 hours."
+                )
             if pattern.offset_minutes is None:
                 micros = self._from_datetimes(parsed, pattern.zone)
             else:
@@ -179,7 +237,9 @@ class Clock:
         if not match:
             return strftime
         order = self.time_format if self.time_format in ("day-first", "month-first") else None
-        for column in [table.frame[role], *(other.frame["time"] for other in self.tables)]:
+        if order is None and "%y" in strftime and _is_year_first(self.columns, match[1]):
+            return EITHER_ORDER.sub(r"%y\1%m", strftime.replace("%y", "%d"))
+        for column in [table.frame[role], *self.columns]:
             order = order or _date_order(column, match[1], table.source)
         if order is None and match[1] != ".":  # Dates with dots are always day first.
             raise ValueError(
@@ -188,6 +248,25 @@ class Clock:
                 "--time-format day-first or --time-format month-first."
             )
         return EITHER_ORDER.sub(r"%m\1%d" if order == "month-first" else r"%d\1%m", strftime)
+
+
+def _with_named_zone(strftime: str, cell: str) -> TimePattern | None:
+    """Polars skips what %Z matches, so the pattern gets this cell's zone in its place."""
+    for word in reversed(re.findall(r"[A-Za-z][\w/+:-]*|(?<= )[-+][\d:]+", cell)):
+        if zone := with_zone("", " " + word):
+            return zone._replace(strftime=strftime.replace("%Z", word))
+    return None
+
+
+def _is_year_first(columns: Sequence[pl.Series], mark: str) -> bool:
+    """Whether dates such as 24-03-14 start with the year: a table spans more days than years."""
+    form = rf'^[\s"]*(?<first>\d\d?)[{mark}]\d\d?[{mark}](?<last>\d\d)(?:\D|$)'
+    samples = [c.gather_every(c.len() // 10**4 + 1) for c in columns if c.dtype == pl.String]
+    if not samples:
+        return False
+    fields = pl.concat(samples).str.extract_groups(form).struct.unnest().drop_nulls()
+    first, last = fields.cast(pl.Int64).to_numpy().T
+    return bool(first.size and first.min() > 12 and np.ptp(first) < min(3, np.ptp(last)))
 
 
 def _date_order(column: pl.Series, mark: str, source: str) -> str | None:
@@ -217,8 +296,15 @@ def _parse(written: pl.Series, strftime: str) -> pl.Series:
 
 def _to_utc(times: pl.Series, zone: str) -> pl.Series:
     """An hour that the clocks repeat is its first occurrence, and one that they skip is null."""
+    if (fixed := with_zone("", zone)) and fixed.offset_minutes is not None and zone[-1].isdigit():
+        return times.dt.offset_by(f"{-fixed.offset_minutes}m")
     try:
-        return times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        zoned = times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        if zoned.null_count() > times.null_count():  # A day with no midnight starts an hour later.
+            later = times.dt.offset_by("1h").set(times.dt.epoch("us") % DAY != 0, None)
+            later = later.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+            zoned = zoned.fill_null(later)
+        return zoned
     except pl.exceptions.PolarsError:
         raise ValueError(
             f"timezone: {quoted(zone)} is not known. Use a name such as UTC or Europe/Paris."

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import ib_jax as ib
 from ib_jax.advice.advise import advise
 from ib_jax.advice.credit import last_touch
+from ib_jax.logs.logs import some_users
 from ib_jax.logs.read import read_logs
 from ib_jax.logs.write import write_logs
 from ib_jax.tables.durations import parse_duration
@@ -133,6 +134,46 @@ def test_conversion_ids_tell_repeats_from_duplicates():
     assert from_days(auctions, columns("user time order_id", rows)).time.tolist() == [2, 2, 4]
 
 
+def test_every_auction_is_kept_in_real_time():
+    rows = [
+        ("b", 10.5, 0, 2, None, 1, "phone"),
+        ("a", 1.25, 1, 3, 2, 0, None),
+        ("b", 10, 1, 1, 0.5, 0, "desk"),
+        ("a", 1, 0, 4, None, 0, "phone"),
+        ("a", 1, 0, 4, None, 0, "phone"),
+        ("a", 5, 1, 1, 1, 0, "phone"),
+    ]
+    sales = [("b", 11, "x", "5"), ("a", 2, "y", ""), ("b", 11, "x", "2.5"), ("a", 6, "z", "1")]
+    logs = from_days(
+        columns("user time won bid price held_out Device", rows),
+        columns("user time order_id revenue", sales),
+        by="device",
+        columns={"conversion_value": "revenue"},
+        end=12,
+    )
+    auctions, nan = logs._auctions, np.nan
+    np.testing.assert_array_equal(
+        auctions[:6],
+        [
+            [0, 0, 1, 1],
+            [0, DAY / 4, 0, DAY / 2],
+            [0, 1, 1, 0],
+            [4, 3, 1, 2],
+            [nan, 2, 0.5, nan],
+            [0, 0, 0, 1],
+        ],
+    )
+    assert [logs._segments[code] for code in auctions.segment] == ["phone", "", "desk", "phone"]
+    np.testing.assert_array_equal(logs._conversions[:2], [[0, 1], [DAY, DAY]])
+    np.testing.assert_array_equal(logs._conversions.value, [nan, 7.5])
+    np.testing.assert_array_equal([logs._start / DAY, logs._end / DAY], [[1, 10], [5, 12]])
+    assert any("no order value" in warning for warning in logs.warnings)
+
+    part = some_users(logs, np.array([False, True]))
+    assert (part._auctions.user.tolist(), part._auctions.bid.tolist()) == ([0, 0], [1, 2])
+    assert (part._conversions.value.tolist(), part._start.tolist()) == ([7.5], [10 * DAY])
+
+
 def daily(random, users, horizon, start, jitter=0.0, rate=1.0):
     """An auction log, and which rounds have an auction."""
     present = random.random((users, horizon)) < rate
@@ -216,6 +257,7 @@ def test_round_lengths(length):
         ({"horizon": 0}, "horizon"),
         ({"columns": {"usr": "id"}}, "Did you mean 'user'"),
         ({"columns": {"bid": "offer"}}, "no column for bid"),
+        ({"by": "device"}, "no column for segment"),
         ({"end": "soon"}, "end: got 'soon'"),
         ({"end": -5}, "not after the first auction"),
         ({"timezone": "Mars/Olympus"}, "timezone: 'Mars/Olympus' is not known"),

@@ -309,12 +309,13 @@ def test_wrong_files_are_named(tmp_path):
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as file:
         file.writestr("a.csv", auctions)
+        file.writestr("c.csv", conversions)
     for first, second, message in [
         (conversions, auctions, "no column for won.*--all-won"),
         (auctions, auctions, "is an auction log"),
         ("", conversions, "is empty"),
         (",".join(HEADER), conversions, "has a header but no auctions"),
-        (archive.getvalue(), conversions, "zip archive, not a workbook"),
+        (archive.getvalue(), conversions, "zip archive of 2 files"),
         (auctions, "user,time\n7,3600\n", "do not overlap"),
     ]:
         with pytest.raises(ValueError, match=message):

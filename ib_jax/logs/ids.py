@@ -1,0 +1,144 @@
+"""Ids as numbers: one id however it is spelled, and none for a placeholder. Needs Polars."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from ib_jax.logs.ledger import Ledger
+from ib_jax.tables import cells
+from ib_jax.tables.messages import quoted
+from ib_jax.tables.read import Table
+
+_PLACEHOLDER = (
+    r"^[(<\[]?(null|none|nil|nan|#?n/a|not.?(set|available|provided)|unknown|undefined|unset|"
+    r"missing|empty|blank|anonymous|anon|guest|other|opt(ed)?.?out|redacted)[)>\]]?$"
+    r"|^(<na>|-+|\?+|-1|0{8,}|f{16,}|#[a-z/0]+[!?])$"
+)
+_MAYBE_PLACEHOLDERS = ("0", "NA")
+_UUID = r"^(urn:uuid:|\{)?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?$"
+_ANY_CASE = r"^[0-9a-f]{16,}$|^\S+@\S+\.\w+$"  # Hashes and mail addresses.
+_SCIENTIFIC = r"^\d+(?:[.,]\d+[eE]\+?|[eE]\+)\d\d?$"
+_AS_NUMBERS = "The logs spell some user ids in two ways, so ids were matched as numbers"
+
+
+def read_ids(tables: Sequence[Table], role: str) -> pl.Series:
+    """A column of each table as text, null where it is empty or the table has none."""
+    return pl.concat(
+        cells.names(table, role)
+        if role in table
+        else pl.repeat(None, len(table), dtype=pl.String, eager=True)
+        for table in tables
+    )
+
+
+def number_users(
+    bought: pl.Series, sold: pl.Series, ledger: Ledger
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's user, numbered in the order of their ids so that row order does not matter."""
+    user, written = codes(bought)
+    converter = _positions(sold, written)
+    unknown = np.flatnonzero(converter < 0)
+    known, strangers = canonical(written, "user"), canonical(sold[unknown], "user")
+    for rows in (user, converter):
+        known = _without_stand_ins(known, np.bincount(rows + 1, minlength=known.len() + 1)[1:])
+    points = pl.concat([written, sold[unknown].drop_nulls()]).str.contains(r"^\d+\.0+$")
+    if points.any() and not points.all():
+        ledger.warnings.append(f"{_AS_NUMBERS}: 7.0 is 7.")
+    if not known.equals(written):
+        number, known = codes(known)
+        user, converter = np.append(number, -1)[user], np.append(number, -1)[converter]
+
+    found = _positions(strangers, known)
+    if (found < 0).any() and (loose := _loose(known)).n_unique() == known.len():
+        if ((matched := _positions(_loose(strangers), loose)) != found).any():
+            ledger.warnings.append(f"{_AS_NUMBERS}, or in any case: 007 is 7, and Ann is ann.")
+        found = matched
+    converter[unknown] = found
+    ledger.warnings += _doubts(known, np.bincount(user + 1, minlength=known.len() + 1)[1:])
+    return user, converter.astype(np.int64)
+
+
+def canonical(ids: pl.Series, role: str) -> pl.Series:
+    """One spelling for each id, and null for a placeholder."""
+    if ids.cast(pl.UInt64, strict=False).null_count() == ids.null_count():
+        return ids.set(ids.str.starts_with("0" * 8) & (ids.str.strip_chars("0") == ""), None)
+    # A spreadsheet marks text as '007 or ="007", and a data frame turns 7 into 7.0.
+    ids = ids.str.replace("^(?:'|=\"+)", "").str.replace(r"^(-?\d+)\.0+$", "$1")
+    if (rows := ids.str.contains(_SCIENTIFIC).arg_true()).len():
+        is_rare = ids[rows].n_unique() < 0.01 * ids.n_unique()
+        ids = ids.scatter(rows, [_in_full(cell, role, is_rare) for cell in ids[rows]])
+    cell, lower = pl.col("id"), pl.col("id").str.to_lowercase()
+    spelled = pl.when(lower.str.contains(_UUID)).then(lower.str.replace_all("urn:uuid:|[-{}]", ""))
+    frame = ids.to_frame("id").select(
+        id=spelled.when(lower.str.contains(_ANY_CASE)).then(lower).otherwise(cell)
+    )
+    return frame.select(pl.when(~lower.str.contains(_PLACEHOLDER)).then(cell)).to_series()
+
+
+def _in_full(cell: str, role: str, is_rare: bool) -> str:
+    """A number in scientific notation, if no digit was lost. R writes the rare round id so."""
+    value = float(cell.replace(",", "."))
+    digits = sum(map(str.isdigit, cell.lower().partition("e")[0]))
+    if value < 2**53 and value.is_integer() and (digits >= len(f"{value:.0f}") or is_rare):
+        return f"{value:.0f}"
+    raise ValueError(
+        f"The {role} {quoted(cell)} is in scientific notation: a spreadsheet has rounded the ids, "
+        "and different ones now look the same. Export the log again, with ids as text."
+    )
+
+
+def _without_stand_ins(ids: pl.Series, rows: np.ndarray) -> pl.Series:
+    """0 and NA may be real ids, but not with far more rows than any other."""
+    is_doubtful = ids.is_in(_MAYBE_PLACEHOLDERS).fill_null(False).to_numpy()
+    most = rows[~is_doubtful & ids.is_not_null().to_numpy()].max(initial=0)
+    stand_ins = is_doubtful & (rows > 10 + 3 * most) & (most > 0)
+    return ids.set(pl.Series(stand_ins), None) if stand_ins.any() else ids
+
+
+def _loose(ids: pl.Series) -> pl.Series:
+    """Without what exports change: case, leading zeros, grouping, and the sign of 64 bits."""
+    if not ids.str.contains(r"^0|\D").any():
+        return ids
+    signed = ids.cast(pl.Int64, strict=False).reinterpret(signed=False).cast(pl.String)
+    return signed.fill_null(ids.str.to_lowercase().str.replace_all(r"^0+(\d+)$|,", "$1"))
+
+
+def _doubts(ids: pl.Series, rows: np.ndarray) -> list[str]:
+    doubts, sample = [], ids.gather_every(ids.len() // 1000 + 1)
+    if rows.size and rows.max() > max(100, 0.01 * rows.sum()):
+        is_outsized = rows.max() > 30 * np.median(rows)
+        if is_outsized or (rows.size < 30 and rows.sum() >= 1000):
+            doubts.append(
+                f"The user {quoted(ids[int(rows.argmax())])} has {rows.max() / rows.sum():.0%} of "
+                "the auctions. If that is a placeholder or a robot, remove its rows. If the column "
+                "holds no user ids, name the right one with --column user=NAME."
+            )
+    if sample.len() >= 20 and sample.str.contains(r"^[1-9]\d{14}0+$").all():
+        doubts.append(
+            "Every user id has only zeros after its 15th digit, as if a spreadsheet had rounded "
+            "them. Different users may then look the same: export the log with ids as text."
+        )
+    return doubts
+
+
+def codes(ids: pl.Series) -> tuple[np.ndarray, pl.Series]:
+    """Each id's rank among the distinct ids (-1 for null), and those ids."""
+    # Logs often list a user's rows together, and then only one row of each run needs hashing.
+    is_start = ids.ne_missing(ids.shift(1)).scatter([0][: ids.len()], True)
+    heads = ids.filter(is_start).to_frame("id")
+    heads = heads.with_row_index("row").with_columns(first=pl.col("row").first().over("id"))
+    distinct = heads.filter(pl.col("row") == pl.col("first")).drop_nulls()
+    distinct = distinct.sort("id").sort(pl.col("id").str.len_bytes(), maintain_order=True)
+    rank = np.full(heads.height, -1, np.int32)
+    rank[distinct["row"].to_numpy()] = np.arange(distinct.height)
+    runs: np.ndarray = np.diff(np.flatnonzero(is_start.to_numpy()), append=ids.len())
+    return np.repeat(rank[heads["first"].to_numpy()], runs), distinct["id"]
+
+
+def _positions(ids: pl.Series, known: pl.Series) -> np.ndarray:
+    if not ids.len():
+        return np.zeros(0, np.int64)
+    numbered = known.to_frame("id").with_row_index("position")
+    joined = ids.to_frame("id").join(numbered, on="id", how="left", maintain_order="left")
+    return joined["position"].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
