@@ -120,13 +120,14 @@ def coverage(folder: Path, cases: list[str], runs: int) -> None:
             advice = ib.advise(
                 ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON), 1.0
             )
-            assert advice.gain is not None, advice.warnings
+            if advice.gain is None:  # A check failed by chance.
+                continue
             truth = ib.evaluate(model, advice.policy) - ib.evaluate(model, logged)
             results.append((float(truth), *advice.gain[:3]))
         truth, estimate, low, high = np.transpose(results)
         print(
             f"{case}: true gain {truth.mean():.4f}, estimated {estimate.mean():.4f}, half-width "
-            f"{np.median(high - low) / 2:.4f}; of {runs} intervals, {(low > truth).sum()} lie "
+            f"{np.median(high - low) / 2:.4f}; of {len(low)} intervals, {(low > truth).sum()} lie "
             f"above the truth and {(high < truth).sum()} below",
             flush=True,
         )

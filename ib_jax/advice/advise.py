@@ -9,9 +9,10 @@ from ib_jax import delays
 from ib_jax._core import checks
 from ib_jax.advice import doubts
 from ib_jax.advice.credit import exposure, last_touch
-from ib_jax.advice.effects import ASSUMPTIONS, ESTIMATORS, Effects, choose_and_estimate
+from ib_jax.advice.effects import ESTIMATORS, Effects, choose_and_estimate
 from ib_jax.advice.gain import Gain, cross_fitted_gain
 from ib_jax.advice.market import LogMarket, log_market, pays_its_bid
+from ib_jax.advice.verdict import Verdict, judge
 from ib_jax.auctions import Auction, FirstPrice, SecondPrice
 from ib_jax.estimators.estimate import Estimate
 from ib_jax.logs.logs import Logs
@@ -47,6 +48,7 @@ class Advice:
     warnings: tuple[str, ...]
     logs: Logs
     _effects: Effects
+    _verdict: Verdict
     _market_method: str
 
     @property
@@ -94,7 +96,7 @@ def advise(
 
     progress("Estimating the effects")
     organic = organic and bool(np.isfinite(logs.observed_until).all())
-    effects = choose_and_estimate(logs, estimator, delay, organic)
+    effects, verdict = judge(logs, choose_and_estimate(logs, estimator, delay, organic))
 
     def build(effects: Effects, seen: LogMarket, market: Market | None) -> Model:
         return _model(logs, effects, seen, market, auction, value, max_bid)
@@ -109,11 +111,12 @@ def advise(
     seen = log_market(logs, first_price)
     model = build(effects, seen, market)
     policy = np.asarray(plan(model).policy)
-    warnings = [*effects.warnings, *logs.warnings, *doubts.about_effects(logs, effects)]
+    warnings = [*verdict.cautions, *effects.warnings, *logs.warnings]
+    warnings += doubts.about_effects(logs, effects, verdict.prompt)
     if market is None:
         warnings += doubts.about_market(seen, model, policy, max_bid)
 
-    gain, obstacle = None, doubts.obstacle_to_gain(logs, effects, seen, first_price)
+    gain, obstacle = None, doubts.obstacle_to_gain(logs, verdict.passed, seen, first_price)
     if obstacle is None:
         progress("Scoring the bids on users that they were not chosen on")
         try:
@@ -125,19 +128,19 @@ def advise(
     else:
         warnings += doubts.about_gain(gain)
 
-    exposed = exposure(logs, model.delay)
-    beta = np.where(effects.estimate.identified, effects.estimate.beta, effects.steadied().mean)
+    exposed = _exposure(logs, effects)
     return Advice(
         policy=policy,
         model=model,
         gain=gain,
         last_touch=last_touch(logs),
-        incremental=beta * exposed,
+        incremental=effects.filled() * exposed,
         incremental_se=effects.error(exposed),
-        assumption=ASSUMPTIONS[effects.method.estimator],
+        assumption=doubts.assumption(effects.method),
         warnings=tuple(warnings),
         logs=logs,
         _effects=effects,
+        _verdict=verdict,
         _market_method=seen.method if market is None else "given",
     )
 
@@ -182,8 +185,15 @@ def _model(
     )
 
 
+def _exposure(logs: Logs, effects: Effects) -> np.ndarray:
+    """[H, H]. The plain contrast has counted only what was watched, so there a win counts whole."""
+    if effects.method.uses_contrast:
+        return np.asarray(effects.estimate.wins, float)
+    return exposure(logs, effects.estimate.delay)
+
+
 def _organic_rate(logs: Logs, effects: Effects) -> float:
     """The conversions that ads did not cause, over the time watched."""
-    caused = (np.asarray(effects.estimate.beta) * exposure(logs, effects.estimate.delay)).sum()
+    caused = (np.asarray(effects.estimate.beta) * _exposure(logs, effects)).sum()
     rate = max(len(logs.time) - caused, 0) / (logs.observed_until - 1).sum()
     return float(rate) if effects.method.organic else 0.0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ib_jax.advice.advise import Advice
+from ib_jax.advice.contrast import Contrast
 from ib_jax.advice.gain import Z_95
 from ib_jax.auctions import FirstPrice
 from ib_jax.files.models import plain, rows
@@ -23,6 +24,7 @@ def to_document(advice: Advice) -> dict[str, Any]:
         advice.estimate,
         advice._effects.method,
     )
+    verdict = advice._verdict
     return {
         "format": FORMAT,
         "beta": rows(estimate.beta),
@@ -33,6 +35,13 @@ def to_document(advice: Advice) -> dict[str, Any]:
         "steadied_beta": rows(model.beta),
         "effect": plain(estimate.effect),
         "effect_se": _finite(plain(estimate.effect_se)),
+        "effect_from": "experiment" if method.uses_contrast else "model",
+        "model_effect": _figures(verdict.modelled),
+        "experiment": _figures(verdict.experiment),
+        "experiment_within_round": _figures(verdict.prompt),
+        "placebo": _figures(verdict.placebo),
+        "checks_passed": verdict.passed,
+        "cautions": verdict.cautions,
         "gain": None if advice.gain is None else advice.gain._asdict(),
         "credit": {
             "conversions": len(logs.time),
@@ -59,10 +68,23 @@ def to_document(advice: Advice) -> dict[str, Any]:
 
 def findings(document: dict[str, Any]) -> dict[str, str]:
     """The headline results, by name."""
-    credit, gain = document["credit"], document["gain"]
-    return {
-        "Effect": _interval(document["effect"], document["effect_se"], ".3g")
-        + " conversions per user",
+    credit, gain, placebo = document["credit"], document["gain"], document["placebo"]
+
+    def per_user(figures: dict[str, Any]) -> str:
+        return _interval(figures["effect"], figures["effect_se"], ".3g")
+
+    lead = {"Caution": " ".join(document["cautions"])} if document["cautions"] else {}
+    lead["Effect"] = f"{per_user(document)} conversions per user"
+    if experiment := document["experiment"]:
+        lead["Effect"] += f", from the {document['effect_from']}"
+        lead["Experiment"] = f"{per_user(experiment)} by plain contrast with the hold-outs"
+        if prompt := document["experiment_within_round"]:
+            lead["Experiment"] += f"; within a round of the ad, {per_user(prompt)}"
+        if document["effect_from"] == "experiment":
+            lead["Model"] = per_user(document["model_effect"])
+    verdict = "no check failed" if document["checks_passed"] else "a check FAILED, see the warnings"
+    return lead | {
+        "Placebo": f"{per_user(placebo)}, which should be near 0; {verdict}",
         "Incremental credit": _interval(credit["incremental"], credit["incremental_se"], ",.0f")
         + f" of {credit['conversions']:,} conversions",
         "Last-touch credit": f"{credit['last_touch']:,} of {credit['conversions']:,} conversions",
@@ -103,6 +125,10 @@ def _interval(value: float, se: float | None, style: str) -> str:
     if se is None:
         return "unknown"
     return f"{value:{style}} ({value - Z_95 * se:{style}} to {value + Z_95 * se:{style}})"
+
+
+def _figures(found: Contrast | None) -> dict[str, float | None] | None:
+    return None if found is None else {"effect": found.effect, "effect_se": _finite(found.se)}
 
 
 def _finite(number: float) -> float | None:

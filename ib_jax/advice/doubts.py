@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ib_jax.advice.effects import Effects
+from ib_jax.advice.contrast import Contrast
+from ib_jax.advice.effects import Effects, Method
 from ib_jax.advice.gain import Z_95, Gain
 from ib_jax.advice.market import LogMarket
 from ib_jax.logs.logs import Logs, describe_rows
@@ -12,6 +13,37 @@ from ib_jax.tables.durations import describe_duration
 MIN_CONVERSIONS = 20
 
 _MIN_FOR_GAIN = 100
+_UNCONFOUNDED = "winning an auction is unrelated to how likely the user was to convert anyway"
+
+
+def assumption(method: Method) -> str:
+    """What the estimate rests on."""
+    if method.estimator == "likelihood":
+        return (
+            f"No random hold-outs were used, so this assumes that {_UNCONFOUNDED}. If rivals bid "
+            "more for likely buyers the effect is understated, and if you do it is overstated. "
+            "Hold out rounds at random to remove the assumption."
+        )
+    if method.estimator == "holdout":
+        text = (
+            "Rounds that were held out serve as the instrument, so this assumes only that they "
+            "were chosen at random. It holds even if prices are higher for users who convert "
+            "anyway."
+        )
+    else:
+        text = {"user_holdout": "Whole users", "time_holdout": "Spells of time"}.get(
+            method.estimator, "Some auctions"
+        )
+        text += (
+            " were held out, so the total effect assumes only that they were chosen at random. "
+            f"Its split over rounds and gaps also assumes that {_UNCONFOUNDED}."
+            if method.uses_contrast
+            else " were held out. The model agrees with them and is more precise, so the effect "
+            f"is the model's, which assumes that {_UNCONFOUNDED}."
+        )
+    return text + method.uses_contrast * (
+        " The effect is the plain contrast, which counts only conversions in the time watched."
+    )
 
 
 def check_support(logs: Logs) -> None:
@@ -49,15 +81,21 @@ def check_support(logs: Logs) -> None:
     )
 
 
-def about_effects(logs: Logs, effects: Effects) -> list[str]:
+def about_effects(logs: Logs, effects: Effects, prompt: Contrast | None) -> list[str]:
     estimate, doubts = effects.estimate, []
     auctions, conversions = logs.rows["auctions"], logs.rows["conversions"]
-    if not estimate.effect > Z_95 * estimate.effect_se:
+    is_clear = estimate.effect > Z_95 * estimate.effect_se
+    if not is_clear and prompt and prompt.effect > 3 * prompt.se:
+        doubts.append(
+            "The hold-outs show that the ads cause conversions within a round, but not how many "
+            "in all, so bids are lowered. Holding out whole users measures the total best."
+        )
+    elif not is_clear:
         doubts.append(
             "The log does not show that these ads cause conversions: the total effect is not "
             "clearly above zero. Bids are lowered to match."
         )
-        if effects.method.estimator != "likelihood" and not effects.method.is_confounded:
+        if effects.method.estimator == "holdout":
             doubts.append(
                 "The hold-outs may be too few. --estimator likelihood is more precise, but assumes "
                 "that winning is unrelated to converting anyway."
@@ -87,10 +125,10 @@ def about_effects(logs: Logs, effects: Effects) -> list[str]:
         share = np.average(
             ~np.asarray(estimate.identified), weights=np.asarray(estimate.wins, float)
         )
+        left_out = "" if effects.method.uses_contrast else ", which the total effect leaves out"
         doubts.append(
             f"The log cannot measure {unknown:,} of the {reachable:,} cells. They hold {share:.1%} "
-            "of its wins, which the total effect leaves out. Their bids borrow the effect at "
-            "similar gaps."
+            f"of its wins{left_out}. Their bids borrow the effect at similar gaps."
         )
     return doubts
 
@@ -115,13 +153,11 @@ def about_market(
     ]
 
 
-def obstacle_to_gain(
-    logs: Logs, effects: Effects, seen: LogMarket, first_price: bool
-) -> str | None:
+def obstacle_to_gain(logs: Logs, passed: bool, seen: LogMarket, first_price: bool) -> str | None:
     if not seen.is_measured or (first_price and logs.bid is None):
         return "the log does not show what other bids would have cost"
-    if effects.method.is_confounded and effects.method.estimator != "holdout":
-        return "confounding hides the effect of each cell"
+    if not passed:
+        return "the effects fail a placebo or disagree with the hold-outs"
     if min(len(logs.time), logs.num_users) < _MIN_FOR_GAIN:
         return f"that takes at least {_MIN_FOR_GAIN} users and as many conversions"
     return None

@@ -6,9 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ib_jax.advice.experiment import (
+    LEAST_SPELLS,
+    LEAST_USERS,
+    Variance,
+    design,
+    measure,
+    with_total,
+)
 from ib_jax.advice.holdout_timing import REJECT, timing_misfit
-from ib_jax.advice.placebo import prior_conversion_ratio
-from ib_jax.advice.user_holdout import held_out_users, match_lift
 from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.holdout.solve import fit_holdout
 from ib_jax.estimators.likelihood.fit import fit
@@ -16,37 +22,24 @@ from ib_jax.estimators.shrinkage import Smoothed, smooth
 from ib_jax.logs.logs import Logs
 
 ESTIMATORS = ("auto", "likelihood", "holdout")
-ASSUMPTIONS = {
-    "likelihood": (
-        "No random hold-outs were used, so this assumes that winning an auction is unrelated to "
-        "how likely the user was to convert anyway. If rivals bid more for likely buyers the "
-        "effect is understated, and if you do it is overstated. Hold out rounds at random to "
-        "remove the assumption."
-    ),
-    "holdout": (
-        "Rounds that were held out serve as the instrument, so this assumes only that they were "
-        "chosen at random. It holds even if prices are higher for users who convert anyway."
-    ),
-    "user_holdout": (
-        "Whole users were held out, so the total effect assumes only that they were chosen at "
-        "random. Its split over rounds and gaps also assumes that winning an auction is "
-        "unrelated to how likely the user was to convert anyway."
-    ),
-}
 _LEVEL = 1e-3
 _smooth = jax.jit(lambda beta, precision, level: smooth(beta, lambda _: precision, level))
 
 
 class Method(NamedTuple):
-    estimator: str  # A key of `ASSUMPTIONS`.
+    """What a fit on part of the users repeats."""
+
+    estimator: str  # "likelihood", or the `design` of the hold-outs.
     delay: str
     organic: bool
-    is_confounded: bool  # Whether the log itself shows that winning goes with converting anyway.
+    uses_contrast: bool = False  # Whether the total is the experiment's and not the model's.
+    is_flat: bool = False  # Whether every cell is given the mean effect.
 
 
 class Effects(NamedTuple):
     method: Method
     estimate: Estimate
+    variance: Variance
     warnings: list[str]
 
     def steadied(self) -> Smoothed:
@@ -59,7 +52,7 @@ class Effects(NamedTuple):
         # A count's own error shrinks with the count, so a lucky low cell would look precise.
         noise = np.maximum(se**2, np.average(se**2 * wins, weights=wins) / wins)
         mean = np.average(beta, weights=wins)
-        level = max(mean, (noise @ wins**2) ** 0.5 / wins.sum(), 1e-12)
+        level = max(mean, self.error(np.asarray(e.wins) / wins.sum()), 1e-12)
         precision = np.zeros(known.shape)
         precision[known] = 1 / np.maximum(noise, (1e-4 * level) ** 2)
         smoothed = _smooth(np.where(known, e.beta, 0), precision, level)
@@ -69,9 +62,11 @@ class Effects(NamedTuple):
 
     def error(self, weights: np.ndarray) -> float:
         """The standard error of sum(weights * beta), over the identified cells."""
-        assert self.estimate._covariance is not None
-        known = weights * np.asarray(self.estimate.identified)
-        return float(self.estimate._covariance.variance(known)) ** 0.5
+        return self.variance(weights * np.asarray(self.estimate.identified)) ** 0.5
+
+    def filled(self) -> np.ndarray:
+        """[H, H], the estimates, with steadied ones in the cells that are not identified."""
+        return np.where(self.estimate.identified, self.estimate.beta, self.steadied().mean)
 
 
 def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -> Effects:
@@ -81,33 +76,29 @@ def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -
             "estimator: 'holdout' needs hold-outs, and no row of the auction log has held_out set. "
             "Name the column with --column held_out=NAME, or leave the estimator to be chosen."
         )
-    ratio = prior_conversion_ratio(logs)
-    family = "exponential" if delay == "auto" else delay
-    method, doubts = Method("likelihood", family, organic, ratio is not None), []
-    if estimator != "likelihood" and logs.held_out is not None:
-        kind = "holdout" if held_out_users(logs) is None else "user_holdout"
-        method = method._replace(estimator=kind)
+    held, doubts = design(logs), []
+    if logs.held_out is not None and held is None and estimator == "auto":
+        doubts.append(
+            f"The hold-outs could not be used: that takes {LEAST_USERS} users who were held out, "
+            f"and as many who were bid on. If all are held out at once, it takes {LEAST_SPELLS} "
+            "spells with or without ads."
+        )
+    chosen = {"auto": held or "likelihood", "holdout": held or "holdout"}.get(estimator, estimator)
+    method = Method(chosen, "exponential" if delay == "auto" else delay, organic)
     try:
         effects = estimate_effects(logs, method)
     except ValueError as error:
-        if estimator != "auto" or not str(error).startswith("held_out"):
+        if held is None or not str(error).startswith("held_out"):
             raise
-        doubts.append(f"The hold-outs could not be used. {error}")
-        effects = estimate_effects(logs, method._replace(estimator="likelihood"))
-
+        # Hold-outs that last several rounds still suit the plain contrast.
+        effects = estimate_effects(logs, method._replace(estimator="auction_holdout"))
     if delay == "auto":
         effects = _with_better_delay(logs, effects)
-    if ratio is not None and effects.method.estimator == "likelihood":
-        doubts.append(
-            "Do not rely on these effects or bids: the log contradicts their assumption. Before "
-            f"any ad, users whose auction was then won had converted {ratio:.2g} times as often as "
-            "users whose auction was lost. Hold out rounds at random, and fit again."
-        )
-    return effects._replace(warnings=doubts + effects.warnings)
+    return effects._replace(warnings=effects.warnings + doubts)
 
 
 def estimate_effects(logs: Logs, method: Method) -> Effects:
-    """One fit, with its warnings as sentences."""
+    """One fit, with its warnings as sentences. Advice calls the estimators nowhere else."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         if method.estimator == "holdout":
@@ -117,24 +108,21 @@ def estimate_effects(logs: Logs, method: Method) -> Effects:
 
     problems = []
     if not estimate.converged:
-        problems.append("The fit did not converge, so every figure is provisional.")
+        problems.append("The fit did not converge, so the model's figures are provisional.")
     elif any(issubclass(warning.category, FitWarning) for warning in caught):
         problems.append(
             f"The {method.delay} delay does not describe the timing of these conversions, so the "
             "effects may be biased. Users who differ in how often they convert anyway can cause "
             "this, as can a wrong --delay."
         )
-    if method.estimator == "user_holdout" and (held := held_out_users(logs)) is not None:
-        estimate, is_confounded = match_lift(estimate, logs, held, method.is_confounded)
-        method = method._replace(is_confounded=is_confounded)
-        if is_confounded:
-            problems.append(
-                "Wins are confounded with converting anyway. The held-out users still give the "
-                "total effect, but not the fatigue curve, so every cell is given the mean effect. "
-                "Bids that ignore fatigue may earn less than the logged ones: hold out single "
-                "rounds to measure it."
-            )
-    return Effects(method, estimate, problems)
+    if method.uses_contrast:
+        total = measure(logs)
+        return Effects(
+            method, *with_total(estimate, total, logs.num_users, method.is_flat), problems
+        )
+    covariance = estimate._covariance
+    assert covariance is not None
+    return Effects(method, estimate, lambda weights: float(covariance.variance(weights)), problems)
 
 
 def _with_better_delay(logs: Logs, simple: Effects) -> Effects:
