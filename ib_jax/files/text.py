@@ -169,7 +169,7 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
     elif not data.isascii():
         data = _utf8_or_windows(data)
     if b"\0" in data[:4096]:
-        raise ValueError(f"{name}: is not a text file. Save it as UTF-8 text.")
+        raise ValueError(f"{name}: is not a text file. Unpack it, or save it as UTF-8 text.")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 

@@ -6,8 +6,13 @@ from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.rows import NEVER, AuctionRows, ConversionRows, describe_time, least_by_user
 from ib_jax.tables.durations import DAY, HOUR, describe_duration
 
+ONE_UNIT = (
+    "Check that all amounts are in the unit of the value: per impression and not per thousand, "
+    "and not in cents or micros."
+)
+
 _STEP = HOUR // 4  # Every zone's offset is a multiple of it.
-_WINDOW, _REACH = 8, 14 * 4  # In steps.
+_WINDOW, _REACH = 8, 25 * 4  # In steps.
 
 
 def check_clocks(
@@ -17,6 +22,11 @@ def check_clocks(
     wins = np.flatnonzero(auctions.won)
     first_win = least_by_user(auctions.user[wins], auctions.time[wins], num_users)
     lag = (conversions.time - first_win[conversions.user])[first_win[conversions.user] < NEVER]
+    if (at_once := np.count_nonzero(lag == 0)) > max(30, 0.5 * np.sum(first_win < NEVER)):
+        ledger.warnings.append(
+            f"{at_once:,} conversions come at the very instant of an impression. Check that the "
+            "conversion log holds no other events, and the times of the conversions themselves."
+        )
     zero = _REACH + _WINDOW
     bins = lag // _STEP + zero
     total = np.r_[
@@ -40,17 +50,18 @@ def check_clocks(
 
 
 def check_units(auctions: AuctionRows, ledger: Ledger) -> None:
-    """Prices far below the bids are usually in another unit."""
-    if auctions.bid is None or auctions.price is None:
+    """Prices far below the bids, or far from each other, are usually in different units."""
+    if auctions.price is None:
         return
     some = slice(None, None, len(auctions.won) // 10**5 + 1)
-    bid, price = auctions.bid[some], auctions.price[some]
-    paid = auctions.won[some] & (bid > 0) & (price > 0)
-    if paid.any() and (ratio := np.median(bid[paid] / price[paid].astype(float))) > 50:
-        ledger.warnings.append(
-            f"Winning bids are typically {ratio:,.0f} times the price. Check that both are in the "
-            "unit of the value: per impression and not per thousand, and not in cents or micros."
-        )
+    paid = auctions.won[some] & (auctions.price[some] > 0)
+    price = auctions.price[some][paid].astype(float)
+    steps = np.sort(price)[len(price) // 50 :: len(price) // 50 + 1]
+    if len(price) >= 100 and (jump := (steps[1:] / steps[:-1]).max()) > 30:
+        ledger.warnings.append(f"Some prices are {jump:,.0f} times the next lower. {ONE_UNIT}")
+    ratio = price[:0] if auctions.bid is None else auctions.bid[some][paid] / price
+    if (ratio > 0).any() and (usual := np.median(ratio[ratio > 0])) > 50:
+        ledger.warnings.append(f"Winning bids are about {usual:,.0f} times the price. {ONE_UNIT}")
 
 
 def check_overlap(

@@ -1,6 +1,7 @@
 """The columns of an auction log and a conversion log, as arrays of rows. Needs Polars."""
 
 import datetime
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ib_jax.tables import cells
 from ib_jax.tables.decimals import MISSING
 from ib_jax.tables.durations import DAY, SECOND
 from ib_jax.tables.read import Table, read_tables
+from ib_jax.tables.time_columns import DATE
 from ib_jax.tables.times import Clock
 
 _MONEY = ("bid", "price")
@@ -87,6 +89,16 @@ def _check_times(
             if row < len(table):
                 table.refuse("time", row, "a time near the others. Correct or remove the row.")
             row -= len(table)
+    if usual > 30 * _YEAR and (years := np.ptp(times[0]) // _YEAR) >= 3:
+        ledger.warnings.append(
+            f"The auctions span over {years} years. If they should not, the dates were misread: "
+            "give their strftime pattern with --time-format."
+        )
+    if any(re.match(DATE, str(table.frame["time"][0])) for table in bought):
+        ledger.warnings.append(
+            "Auction times are dates alone, and count as midnight. Conversions earlier that day "
+            "then seem to follow the ad, and delays seem longer. Export the time of day too."
+        )
 
 
 def _user_ids(bought: list[Table], sold: list[Table], ledger: Ledger) -> list[pl.Series]:

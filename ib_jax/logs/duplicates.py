@@ -6,11 +6,9 @@ import numpy as np
 
 from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.rows import AuctionRows, ConversionRows, repeats, select
-from ib_jax.tables.durations import HOUR
+from ib_jax.tables.durations import DAY, HOUR
 
 Rows = TypeVar("Rows", AuctionRows, ConversionRows)
-
-_SHORTEST_DAY = 23 * HOUR
 
 
 def distinct_auctions(rows: AuctionRows, ledger: Ledger) -> AuctionRows:
@@ -35,7 +33,7 @@ def distinct_conversions(rows: ConversionRows, tick: int, ledger: Ledger) -> Con
     rows = _in_order(rows)
     user, time, identity, value = rows
     # With dates alone, two purchases on one day look the same.
-    is_timed = tick < _SHORTEST_DAY
+    is_timed = tick < DAY
     order, same = np.arange(len(user)), repeats(user, time) & is_timed
     if identity is not None:
         order = np.lexsort((user, identity))
@@ -50,9 +48,13 @@ def distinct_conversions(rows: ConversionRows, tick: int, ledger: Ledger) -> Con
 
 
 def least_step(time: np.ndarray) -> int:
-    """What 30 or more times are rounded to, or 0. Local days differ in length, so it is no gcd."""
+    """What 30 or more times are rounded to, or 0."""
     steps = np.diff(np.unique(time[:: len(time) // 10**5 + 1]))
-    return int(steps.min()) if len(time) >= 30 and len(steps) else 0
+    if len(time) < 30 or not len(steps):
+        return 0
+    step = int(np.gcd.reduce(steps))
+    # Local days differ in length by up to an hour.
+    return max(step, DAY) if step >= HOUR // 2 and steps.min() >= DAY - HOUR else step
 
 
 def _totals(value: np.ndarray, order: np.ndarray, same: np.ndarray, ledger: Ledger) -> np.ndarray:

@@ -13,7 +13,8 @@ from ib_jax.tables.read import Table
 _PLACEHOLDER = (
     r"^[(<\[]?(null|none|nil|nan|#?n/a|not.?(set|available|provided)|unknown|undefined|unset|"
     r"missing|empty|blank|anonymous|anon|guest|other|opt(ed)?.?out|redacted)[)>\]]?$"
-    r"|^(<na>|-+|\?+|-1|0{8,}|f{16,}|#[a-z/0]+[!?])$"
+    r"|^(<na>|-+|\?+|-1|[0:-]{8,}|f{16,}|#[a-z/0]+[!?])$"
+    r"|^(d41d8cd98f00b204|da39a3ee5e6b4b0d|e3b0c44298fc1c14)"  # MD5, SHA-1 and SHA-256 of nothing.
 )
 _MAYBE_PLACEHOLDERS = ("0", "NA")
 _UUID = r"^(urn:uuid:|\{)?[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}?$"
@@ -40,8 +41,7 @@ def number_users(
     converter = _positions(sold, written)
     unknown = np.flatnonzero(converter < 0)
     known, strangers = canonical(written, "user"), canonical(sold[unknown], "user")
-    for rows in (user, converter):
-        known = _without_stand_ins(known, np.bincount(rows + 1, minlength=known.len() + 1)[1:])
+    known = _without_stand_ins(known, _count(user, known), _count(converter, known), ledger)
     points = pl.concat([written, sold[unknown].drop_nulls()]).str.contains(r"^\d+\.0+$")
     if points.any() and not points.all():
         ledger.warnings.append(f"{_AS_NUMBERS}: 7.0 is 7.")
@@ -49,13 +49,19 @@ def number_users(
         number, known = codes(known)
         user, converter = np.append(number, -1)[user], np.append(number, -1)[converter]
 
-    found = _positions(strangers, known)
-    if (found < 0).any() and (loose := _loose(known)).n_unique() == known.len():
+    found, loose = _positions(strangers, known), _loose(known)
+    twins = 0 if loose is known else known.len() - loose.n_unique()
+    if twins > max(10, 0.01 * known.len()):
+        ledger.warnings.append(
+            f"{twins:,} user ids differ from another only in case or leading zeros, and count as "
+            "different users. If they are the same, spell each id in one way."
+        )
+    if (found < 0).any() and not twins:
         if ((matched := _positions(_loose(strangers), loose)) != found).any():
             ledger.warnings.append(f"{_AS_NUMBERS}, or in any case: 007 is 7, and Ann is ann.")
         found = matched
     converter[unknown] = found
-    ledger.warnings += _doubts(known, np.bincount(user + 1, minlength=known.len() + 1)[1:])
+    ledger.warnings += _doubts(known, _count(user, known))
     return user, converter.astype(np.int64)
 
 
@@ -88,12 +94,28 @@ def _in_full(cell: str, role: str, is_rare: bool) -> str:
     )
 
 
-def _without_stand_ins(ids: pl.Series, rows: np.ndarray) -> pl.Series:
-    """0 and NA may be real ids, but not with far more rows than any other."""
-    is_doubtful = ids.is_in(_MAYBE_PLACEHOLDERS).fill_null(False).to_numpy()
-    most = rows[~is_doubtful & ids.is_not_null().to_numpy()].max(initial=0)
-    stand_ins = is_doubtful & (rows > 10 + 3 * most) & (most > 0)
-    return ids.set(pl.Series(stand_ins), None) if stand_ins.any() else ids
+def _count(rows: np.ndarray, ids: pl.Series) -> np.ndarray:
+    return np.bincount(rows + 1, minlength=ids.len() + 1)[1:]
+
+
+def _without_stand_ins(
+    ids: pl.Series, auctions: np.ndarray, conversions: np.ndarray, ledger: Ledger
+) -> pl.Series:
+    """An id with far more rows than any other is no person. 0 and NA need less evidence."""
+    is_usual = ids.is_in(_MAYBE_PLACEHOLDERS).fill_null(False).to_numpy()
+    others = ~is_usual & ids.is_not_null().to_numpy()
+    is_none = np.zeros_like(others)
+    for rows in (auctions, conversions):
+        is_none |= is_usual & (rows > 10 + 3 * rows[others].max(initial=0)) & rows[others].any()
+    if np.count_nonzero(others) >= 100:
+        floor = max(100, 0.01 * auctions.sum(), 10 * np.partition(auctions[others], -2)[-2])
+        is_none |= others & (auctions > floor)
+    ledger.warnings += [
+        f"The user {quoted(name)} has far more rows than any other, and was left out as a "
+        "placeholder or a robot."
+        for name in ids.filter(is_none)
+    ]
+    return ids.set(pl.Series(is_none), None) if is_none.any() else ids
 
 
 def _loose(ids: pl.Series) -> pl.Series:
@@ -108,7 +130,7 @@ def _doubts(ids: pl.Series, rows: np.ndarray) -> list[str]:
     doubts, sample = [], ids.gather_every(ids.len() // 1000 + 1)
     if rows.size and rows.max() > max(100, 0.01 * rows.sum()):
         is_outsized = rows.max() > 30 * np.median(rows)
-        if is_outsized or (rows.size < 30 and rows.sum() >= 1000):
+        if is_outsized or (rows.size < 100 and rows.sum() >= 1000):
             doubts.append(
                 f"The user {quoted(ids[int(rows.argmax())])} has {rows.max() / rows.sum():.0%} of "
                 "the auctions. If that is a placeholder or a robot, remove its rows. If the column "

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from ib_jax.logs.agreement import ONE_UNIT
 from ib_jax.logs.ledger import Ledger
 from ib_jax.logs.write import LOG_FORMAT
 from ib_jax.tables.decimals import MISSING
 from ib_jax.tables.layout import find_columns, known_names, plain_name
-from ib_jax.tables.messages import listed
+from ib_jax.tables.messages import listed, quoted
 from ib_jax.tables.read import Table, read_tables
 from ib_jax.tables.time_columns import with_best_time
 from ib_jax.tables.times import Clock
@@ -179,6 +180,9 @@ def _read(
         _note_columns(table.source, names, used | {"time": [found[r] for r in times]}, ledger)
         _check_events(table, label, _has(names, _IPINYOU), ledger)
         ledger.warnings += table.doubts
+        for name in (names[found[role]] for role in ("bid", "price", "value") if role in found):
+            if re.search("(?i)cpm|micro|cents|mille|thousand|1,?000", name):
+                ledger.warnings.append(f"The column {quoted(name)} was not converted. {ONE_UNIT}")
     return tables
 
 
@@ -193,7 +197,7 @@ def _require(found: dict[str, int], role: str, source: str, names: list[str], fl
     remedy = f"Name it with --column {flag}={'NAME' if any(names) else 'NUMBER'}"
     raise ValueError(
         f"{source}: has no column for {role}; {has}. "
-        + ("Check the column named by `by`" if role == "segment" else remedy)
+        + ("Name one of them as the segments" if role == "segment" else remedy)
         + (", or pass --all-won if it lists only impressions." if role == "won" else ".")
     )
 

@@ -58,6 +58,11 @@ def to_rounds(
         f"horizon: fitting {rounds.horizon} rounds for each of {num_users:,} users",
         "Use a shorter horizon, or keep a random sample of the users.",
     )
+    if num_users == len(auctions.user) >= 1000 and rounds.horizon > 1:
+        ledger.warnings.append(
+            "No user has two auctions. If the column of users holds the ids of auctions or rows, "
+            "name the right one with --column user=NAME."
+        )
     last_auction = int(auctions.time.max())
     last_time = int(conversions.time.max(initial=last_auction))
     check_overlap(
@@ -66,11 +71,10 @@ def to_rounds(
     conversions = ledger.drop_conversions(conversions, "unknown_user", conversions.user < 0)
     tick = least_step(conversions.time)
     conversions = distinct_conversions(conversions, tick, ledger)
-    if tick >= rounds.length / 4:
+    if tick >= min(HOUR, rounds.length / 4):
         ledger.warnings.append(
-            f"Conversion times are rounded to {describe_duration(tick)}, which is coarse beside "
-            "the rounds. Delays, and which impression earned what, are uncertain beyond the "
-            "stated errors."
+            f"Conversion times are rounded to {describe_duration(tick)}. Delays, and which "
+            "impression earned what, are uncertain beyond the stated errors."
         )
     if tick < HOUR:
         check_clocks(auctions, conversions, num_users, ledger)

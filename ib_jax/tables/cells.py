@@ -28,6 +28,7 @@ def numbers(table: Table, role: str, decimal: str | None, like: Sequence[str] = 
     if odd.len():
         bare = cells.gather(odd).str.normalize("NFKC").str.replace_all(decimals.PADDING + '|"', "")
         valid = bare.str.contains(decimals.number_pattern(decimal))
+        valid &= ~cells.gather(odd).str.contains(decimals.TWO_NUMBERS)
         bad = odd.filter(~valid & ~bare.str.to_lowercase().is_in(decimals.MISSING))
         if bad.len():
             table.refuse(

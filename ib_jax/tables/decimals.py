@@ -16,6 +16,7 @@ from ib_jax.tables.messages import quoted
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "<na>", "\\n", "-")
 PADDING = r"[\s'\u2019$€£¥]"
+TWO_NUMBERS = rf"[0-9]{PADDING}+([0-9][0-9]?([^0-9]|$)|[0-9]{{4}})"  # No group of thousands.
 AMBIGUOUS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
@@ -30,16 +31,16 @@ def number_pattern(decimal: str) -> str:
     return rf"^[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?$"
 
 
-_PADDING = re.compile(PADDING)
+_PADDING, _TWO_NUMBERS = re.compile(PADDING), re.compile(TWO_NUMBERS)
 _NUMBER = {mark: re.compile(number_pattern(mark)) for mark in ".,"}
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The number in a cell, or None if it holds anything else."""
-    cell = _PADDING.sub("", unicodedata.normalize("NFKC", cell))
-    if not _NUMBER[decimal].match(cell):
+    bare = _PADDING.sub("", unicodedata.normalize("NFKC", cell))
+    if not _NUMBER[decimal].match(bare) or _TWO_NUMBERS.search(cell):
         return None
-    return float(cell.replace(thousands_mark(decimal), "").replace(",", "."))
+    return float(bare.replace(thousands_mark(decimal), "").replace(",", "."))
 
 
 def is_number(cell: str) -> bool:

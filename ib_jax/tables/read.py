@@ -92,6 +92,8 @@ def read_tables(
             layout.check_row_count(rows, label)
             key = (*table.names, *table.frame.schema.items(), table.separator)
             alike.setdefault(key, []).append(table)
+    if not alike:
+        raise ValueError(f"{item}: is empty. Export it again.")
     return [_joined(tables) for tables in alike.values()]
 
 
@@ -145,9 +147,9 @@ def _read(
     data, is_delimited = layout.load(item, encoding)
     if not is_delimited:
         yield completed(typed_table(data, item, label, known, choose_stored))
-        return
-    for section in sections(data, layout.text_header(data, item, known, "."), item, known):
-        yield completed(_from_text(section, item, choose_stored))
+    elif data:  # A part with no rows may have no header either.
+        for section in sections(data, layout.text_header(data, item, known, "."), item, known):
+            yield completed(_from_text(section, item, choose_stored))
 
 
 def _from_text(section: Section, name: str, choose: Choose) -> Table:
@@ -184,7 +186,13 @@ def typed_table(
     if text.is_binary_table(data):
         header, column = read_sheet(data, name, label, known)
         frame = pl.DataFrame({role: column(i) for role, i in choose(name, header.names).items()})
-        return _tidy(Table(name, header.names, frame), header.row + 2)
+        # Every other error is refused where it stands, but this one also spells a missing value.
+        doubts = tuple(
+            f"{name}: {cells.name} has the error #N/A, which counts as empty, in {count:,} rows."
+            for cells in frame.select(pl.col(pl.String))
+            if (count := (cells == "#N/A").sum())
+        )
+        return _tidy(Table(name, header.names, frame, doubts=doubts), header.row + 2)
     if b"NaN" in data or b"Infinity" in data:  # Python writes them, although JSON has neither.
         data = re.sub(rb'((?<!\\)": ?)(NaN|-?Infinity)(?=[,}])', rb'\1"\2"', data)
     with _reading(name, "JSON Lines file"):
@@ -226,6 +234,8 @@ def _from_frame(frame: Any, name: str, choose: Choose) -> Table:
                     "of columns."
                 )
             return _from_frame(pl.DataFrame(frame).lazy(), name, choose)
+        if hasattr(frame, "iloc") and set(frame.index.names) - {None, *frame.keys()}:
+            frame = frame.reset_index(allow_duplicates=True)
         keys = list(frame.keys())
         names = [str(key) for key in keys]
         columns = {role: _series(frame[keys[i]]) for role, i in choose(name, names).items()}

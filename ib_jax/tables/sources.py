@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,8 @@ def _walk(path: str) -> Iterator[str]:
 
 
 def _is_data(path: str) -> bool:
-    """Writers of partitioned tables mark their own files so: _SUCCESS, .part-0.crc."""
-    name = Path(path).name
-    return "=" in name or not name.startswith(("_", ".", "~$"))
+    """Not what writers of tables and file browsers leave beside it: _SUCCESS, .part-0.crc."""
+    return not re.match(
+        r"(?i)[_.][^=]*$|~\$|readme|manifest\b|(thumbs\.db|desktop\.ini|.*\.(crc|md5|sha\d+))$",
+        Path(path).name,
+    )

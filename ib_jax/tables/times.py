@@ -180,18 +180,24 @@ class Clock:
 
     def _from_compact(self, values: pl.Series, typical: float) -> pl.Series | None:
         """Numbers such as 20240314100000 as times, or None if they are not of that kind."""
-        digits = str(int(typical))
         forced = self.time_format == "compact"
-        if len(digits) not in _COMPACT or not (forced or "1990" <= digits[:4] <= "2100"):
-            return pl.repeat(None, values.len(), dtype=pl.Int64, eager=True) if forced else None
-        whole = values.cast(pl.Int64, strict=False)
-        written = (whole * 100 if len(digits) == 10 else whole).cast(pl.String)
-        times = _parse(written, _COMPACT[len(digits)])
-        # Few counts of seconds are valid dates, so a rare invalid one is an error in the log.
-        if not forced and times.null_count() > times.len() // 100:
-            return None
-        fraction = ((values - whole) * (1e6 if len(digits) == 14 else 0)).round().cast(pl.Int64)
-        return self._from_datetimes(times) + fraction
+        whole, digits = values.cast(pl.Int64, strict=False), len(str(int(typical)))
+        # Any number may look like a date with a short year, so that takes many different ones.
+        is_varied = digits <= 15 and whole.gather_every(whole.len() // 1001 + 1).n_unique() >= 50
+        for century in ("", "20")[: 1 + (forced or is_varied)]:
+            pattern = _COMPACT.get(len(century) + digits)
+            if not pattern or not (forced or "1990" <= f"{century}{typical:.0f}"[:4] <= "2100"):
+                continue
+
+            full = whole + int(century or 0) * 10**digits
+            full = full * 100 if len(century) + digits == 10 else full
+            # Few counts of seconds are valid dates, so a rare invalid one is an error in the log.
+            sample = _parse(full.gather_every(full.len() // 1001 + 1).cast(pl.String), pattern)
+            if sample.null_count() <= sample.len() // (2 if forced else 100):
+                fraction = (values - whole) * (1e6 if pattern.endswith("%S") else 0)
+                times = self._from_datetimes(_parse(full.cast(pl.String), pattern))
+                return times + fraction.round().cast(pl.Int64)
+        return pl.repeat(None, values.len(), dtype=pl.Int64, eager=True) if forced else None
 
     def _from_text(self, table: Table, role: str) -> tuple[pl.Series, str]:
         """Takes the pattern of the first unread cell, reads all that follow it, and repeats."""

@@ -17,7 +17,8 @@ from ib_jax.tables.decimals import exact_text
 from ib_jax.tables.layout import Header
 from ib_jax.tables.messages import gist, listed
 
-MAX_CELLS = 50_000_000  # The reader holds a sheet's whole rectangle, at 32 bytes a cell.
+# The reader holds a sheet's whole rectangle, at 32 bytes a cell, however few of them are filled.
+MAX_BLANK_CELLS = 20_000_000
 
 _QUIET = logging.NullHandler()
 _ERROR = re.compile(rb"""( t=["'])e(["'])(?=[^<>]*>)""")
@@ -78,14 +79,14 @@ def _checked(data: bytes, name: str) -> bytes:
 
 
 def _check_extent(xml: bytes, name: str) -> None:
-    filled = re.findall(rb""" r=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""", xml) or [(b"A", b"1")]
-    letters = max({column for column, _ in filled}, key=lambda column: (len(column), column))
-    height = max(int(row) for _, row in filled)
+    columns = re.findall(rb""" r=["']([A-Z]+)\d+["'][^>]*(?<!/)>""", xml)
+    last = re.match(rb"""(?s).* r=["'][A-Z]+(\d+)["'][^>]*(?<!/)>""", xml)
+    letters = max(set(columns), key=lambda column: (len(column), column), default=b"A")
     width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-    if width * height > MAX_CELLS:
+    if last and width * int(last[1]) - len(columns) > MAX_BLANK_CELLS:
         raise ValueError(
-            f"{name}: a sheet reaches column {letters.decode()} and row {height:,}, above the "
-            f"limit of {MAX_CELLS:,} cells. Delete any stray cell there, or save it as CSV."
+            f"{name}: a sheet reaches column {letters.decode()} and row {int(last[1]):,}, above "
+            f"the limit of {MAX_BLANK_CELLS:,} blank cells. Delete stray cells, or save as CSV."
         )
 
 

@@ -1,6 +1,7 @@
 """Stored files open whole. The samples are frozen: never regenerate them."""
 
 import shutil
+import zipfile
 from pathlib import Path
 
 import jax
@@ -116,3 +117,11 @@ def test_wrong_or_damaged_archives_are_refused_by_name(tmp_path):
     np.savez(path, kind="ib-jax episodes", format=1, won=np.array([{}]))
     with pytest.raises(ValueError, match="damaged"):
         ib.load_episodes(path)
+
+
+def test_an_archive_that_declares_a_huge_array_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "e.npz", "w") as archive, archive.open("won.npy", "w") as file:
+        header = {"descr": "|b1", "fortran_order": False, "shape": (10**7, 10**7)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(ValueError, match="declares 100,000,000,000,000 bytes, above the limit"):
+        ib.load_episodes(tmp_path / "e.npz")

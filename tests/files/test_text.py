@@ -7,7 +7,7 @@ import pytest
 
 from ib_jax._core.extras import require
 from ib_jax.files.atomic import atomic_path
-from ib_jax.files.text import read_text
+from ib_jax.files.text import read_bytes, read_text
 
 TEXT = "user,prix €\nZoë,1.5\n"
 
@@ -52,6 +52,13 @@ def test_unreadable_files_name_the_cause(tmp_path, data, options, message):
     (tmp_path / "file").write_bytes(data)
     with pytest.raises(ValueError, match=message):
         read_text(tmp_path / "file", **options)
+
+
+def test_a_huge_gzip_is_refused_from_its_start(tmp_path):
+    damaged_end = gzip.compress(bytes(2**24)) * 600 + b"\x1f\x8b"
+    (tmp_path / "file").write_bytes(damaged_end)
+    with pytest.raises(ValueError, match="limit of 8,589,934,592 bytes"):
+        read_bytes(tmp_path / "file")
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
