@@ -80,4 +80,8 @@ def _in_order(rows: Rows) -> Rows:
     if span * (int(rows.user.max()) + 1) >= 2**62:
         return select(rows, np.lexsort((rows.time, rows.user)))
     key = rows.user * np.int64(span) + (rows.time - low)  # One key sorts much faster than two.
-    return rows if (key[1:] >= key[:-1]).all() else select(rows, np.argsort(key))
+    if (key[1:] >= key[:-1]).all():
+        return rows
+    # Sorting values is far faster than sorting indices, and leaves the latter little to do.
+    order = np.sort(rows.user.astype(np.int64) << 32 | np.arange(len(key))) & (2**32 - 1)
+    return select(rows, order[np.argsort(key[order], kind="stable")])

@@ -50,7 +50,9 @@ def _later_headers(
     words = [name.encode() for name in header.names if plain_name(name) in known]
     word = min(words, key=lambda word: data.count(word, 0, 2**16), default=None)
     end = line_offset(data, header.row + 1)
-    while word and (hit := data.find(word, end)) >= 0:
+    if not word or any(data.find(byte, end) < 0 for byte in word):  # Single bytes are found fast.
+        return
+    while (hit := data.find(word, end)) >= 0:
         start, end = data.rfind(b"\n", 0, hit) + 1, data.find(b"\n", hit) + 1 or len(data)
         names = split_line(data[start:end].decode().strip("\ufeff\n"), header.separator)
         if names == header.names or (
