@@ -82,9 +82,12 @@ def findings(document: dict[str, Any]) -> dict[str, str]:
             lead["Experiment"] += f"; within a round of the ad, {per_user(prompt)}"
         if document["effect_from"] == "experiment":
             lead["Model"] = per_user(document["model_effect"])
-    verdict = "no check failed" if document["checks_passed"] else "a check FAILED, see the warnings"
+    lead["Placebo"] = (
+        f"{per_user(placebo)}, which should be near 0"
+        if placebo
+        else "not possible, as the log has too few lost auctions like the won ones"
+    ) + ("" if document["checks_passed"] else ". A check FAILED: see the warnings")
     return lead | {
-        "Placebo": f"{per_user(placebo)}, which should be near 0; {verdict}",
         "Incremental credit": _interval(credit["incremental"], credit["incremental_se"], ",.0f")
         + f" of {credit['conversions']:,} conversions",
         "Last-touch credit": f"{credit['last_touch']:,} of {credit['conversions']:,} conversions",

@@ -27,7 +27,7 @@ def design(logs: Logs) -> str | None:
     if auctions.spell is not None:
         return "time_holdout" if auctions.spell.max() + 1 >= LEAST_SPELLS else None
     telling = (held > 0) & (count > 1)
-    if telling.any() and (held == count)[telling].mean() > 0.99:
+    if count.max() > 1 and (held == count)[telling].sum() >= 0.99 * telling.sum():
         return "user_holdout"
     # A round counts as held out only if all its auctions were, which favours quiet rounds.
     whole = logs.held_out[

@@ -26,11 +26,11 @@ _FLAT = (
 
 class Verdict(NamedTuple):
     modelled: Contrast  # The model's own total.
-    placebo: Contrast
+    placebo: Contrast | None  # None, like `prompt`, where the log cannot show it.
     passed: bool  # Whether every check passed.
     cautions: list[str]  # What must be read before any figure.
     experiment: Contrast | None  # The plain contrast with the hold-outs, in all the time watched.
-    prompt: Contrast | None  # The same within a round of each ad, which held-out users do not show.
+    prompt: Contrast | None  # The same within a round of each ad.
 
 
 def judge(logs: Logs, effects: Effects) -> tuple[Effects, Verdict]:
@@ -44,11 +44,14 @@ def judge(logs: Logs, effects: Effects) -> tuple[Effects, Verdict]:
         se = np.hypot(found.se, modelled.se if by_holdout else 0)
         return abs(found.effect) if abs(found.effect) > z * se else 0.0
 
+    def if_telling(found: Contrast) -> Contrast | None:
+        return found if found.se < len(logs.time) / logs.num_users else None
+
     placebo = leftover(logs, beta, estimate.delay, by_holdout, window=1)
     bias, discord = flaw(placebo, _Z_PLACEBO), 0.0
     experiment = prompt = None
     if held:
-        experiment, prompt = measure(logs), None if held == "user_holdout" else measure(logs, 1)
+        experiment, prompt = measure(logs), if_telling(measure(logs, window=1))
         discord = flaw(leftover(logs, beta, estimate.delay, True, np.inf), _Z_DISAGREE)
 
     failures = []
@@ -87,7 +90,7 @@ def judge(logs: Logs, effects: Effects) -> tuple[Effects, Verdict]:
         )
     if has_only_impressions(logs) and not held:
         cautions.insert(0, _ONLY_IMPRESSIONS)
-    return effects, Verdict(modelled, placebo, passed, cautions, experiment, prompt)
+    return effects, Verdict(modelled, if_telling(placebo), passed, cautions, experiment, prompt)
 
 
 def _about_randomness(logs: Logs) -> list[str]:

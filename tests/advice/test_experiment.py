@@ -27,8 +27,12 @@ def online_buyers(**options):
     return auctions, {name: np.append(conversions[name], bought[name]) for name in bought}
 
 
-def test_with_users_held_out_the_contrast_is_the_difference_of_two_means():
-    logs = read(*make_logs(4000, held_out="users", confounded=True)[:2])
+@pytest.mark.parametrize("logged_once", [False, True])
+def test_with_users_held_out_the_contrast_is_the_difference_of_two_means(logged_once):
+    auctions, conversions, _ = make_logs(4000, held_out="users", confounded=True)
+    dropped = auctions["held_out"] & (np.arange(4000 * HORIZON) % HORIZON > 0) & logged_once
+    logs = read({name: column[~dropped] for name, column in auctions.items()}, conversions)
+    assert design(logs) == "user_holdout"
     counts, held = np.bincount(logs.episode, minlength=4000), logs.held_out[:, 0]
     share = 1 - held.mean()
     se = share * sum(counts[g].var() / g.sum() for g in (held, ~held)) ** 0.5
@@ -119,6 +123,7 @@ def test_a_log_of_impressions_alone_says_so_first():
     advice = advise(read(*online_buyers(bid=50.0)), 1.0, delay="exponential")
     name, text = next(iter(findings(to_document(advice)).items()))
     assert name == "Caution"
+    assert to_document(advice)["placebo"] is None
     assert text.startswith(advice.warnings[0])
     assert "cannot separate the effect of ads from that of being online" in advice.warnings[0]
 
