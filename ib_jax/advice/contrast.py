@@ -3,7 +3,7 @@
 Holding out one auction does more than remove one ad: the user stays rested, so later ads work
 better, and in a burst the next auction may win in its place. So each decision is an instrument in
 
-    conversions from this auction on = sum of effect(time since the last ad) over wins from it on
+    conversions from this auction on = sum of effect(age, time since last ad) over wins from it on
                                        + what would have happened anyway,
 
 and the total is the sum of the effects over all wins. The instrument is the part of a decision
@@ -12,7 +12,7 @@ auctions were drawn. If users were, this is the difference between two means.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ib_jax.logs.logs import Logs
 
 # The effect runs straight between these rounds since the last ad, on the scale of `_fade`.
 _KNOTS = np.array([0, 1 / 16, 1, 2, 4, np.inf])
+_AGES = 4  # Knots in the user's age. Without them, a trend would pass for fatigue.
 _HAIR = 2e-5  # Rounds. Times this close are equal.
 
 
@@ -70,9 +71,6 @@ def contrast(
     rest, centred = _compare(auctions)
     span, before = _counter(auctions, conversions)
 
-    def hat(knot: int) -> np.ndarray:
-        return np.maximum(1 - np.abs(rest - knot), 0)
-
     length = np.clip(np.minimum(until, span)[user] - time, 0, window)
     now, here = user * span + time, before(time)
     # What the length of the window and the user's own past predict is only noise.
@@ -82,23 +80,27 @@ def contrast(
     stop = np.searchsorted(now, now + np.maximum(length - _HAIR, _HAIR))
     del here, known, length, now
 
-    def from_here_on(values: np.ndarray) -> np.ndarray:
-        total = np.append(0, np.cumsum(values * won))
-        return centred(total[stop] - total[:-1])
+    age = np.sqrt((time - time.min()) / max(np.ptp(time), 1)) * (_AGES - 1)
+    terms = _tents(rest, age)
+    of_wins, wins_before = terms[won], np.append(0, np.cumsum(won))
+    start, stop = wins_before[:-1], wins_before[stop]
 
-    knots, surprise = range(len(_KNOTS)), centred(treated)
-    instruments = np.stack([(surprise * hat(knot)).astype(np.float32) for knot in knots])
-    slopes = np.array([np.einsum("ka,a->k", instruments, from_here_on(hat(k))) for k in knots]).T
-    moments = np.einsum("ka,a->k", instruments, outcome)
+    def from_here_on(effects: np.ndarray) -> np.ndarray:
+        total = np.append(0, np.cumsum(of_wins @ effects))
+        return centred(total[stop] - total[start])
+
+    surprise, each = centred(treated), np.eye(terms.shape[1])
+    slopes = np.array([(surprise * from_here_on(one)) @ terms for one in each]).T
+    moments = (surprise * outcome) @ terms
     # So wide a prior only keeps an effect that no decision reaches from being infinite.
-    prior = np.eye(len(knots)) / (10 * np.abs(conversions.weight).sum() / max(won.sum(), 1)) ** 2
-    effects = np.zeros(len(knots))
+    prior = each / (10 * np.abs(conversions.weight).sum() / max(won.sum(), 1)) ** 2
+    effects = np.zeros(len(each))
     for _ in range(2):
-        residual = outcome - from_here_on(np.interp(rest, knots, effects))
-        weight = np.linalg.inv(_noise(auctions, instruments, residual))
+        residual = outcome - from_here_on(effects)
+        weight = np.linalg.inv(_noise(auctions, surprise * residual, terms))
         covariance = np.linalg.inv(slopes.T @ weight @ slopes + prior)
         effects = covariance @ slopes.T @ weight @ moments
-    wins = np.array([hat(knot)[won].sum(dtype=float) for knot in knots]) / len(until)
+    wins = np.ones(of_wins.shape[0]) @ of_wins / len(until)
     return Contrast(float(wins @ effects), float(wins @ covariance @ wins) ** 0.5)
 
 
@@ -107,18 +109,33 @@ def foresight(auctions: Auctions, conversions: Conversions) -> Contrast:
     centred, past = _compare(auctions)[1], _counter(auctions, conversions)[1](auctions.time)
     surprise = centred(auctions.treated)
     residual, scale = centred(past), 1 + surprise**2 @ past
-    noise = _noise(auctions, surprise[None], residual).item()
+    noise = _noise(auctions, surprise * residual, np.ones((len(past), 1))).item()
     return Contrast(surprise @ residual / scale, noise**0.5 / scale)
 
 
-def _noise(auctions: Auctions, instruments: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """The covariance of `instruments @ residual`, where users differ and so do spells."""
+def _tents(rest: np.ndarray, age: np.ndarray) -> Any:
+    """[A, knots * ages], sparse: each auction's weights on the four corners around it."""
+    from scipy.sparse import csr_array
+
+    i, j = np.minimum(rest, len(_KNOTS) - 2).astype("i4"), np.minimum(age, _AGES - 2).astype("i4")
+    u, v = rest - i, age - j
+    weights = np.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], axis=1)
+    corners = (i * _AGES + j)[:, None] + np.array([0, 1, _AGES, _AGES + 1], "i4")
+    rows = np.arange(0, corners.size + 1, 4)
+    return csr_array((weights.ravel(), corners.ravel(), rows), (len(i), len(_KNOTS) * _AGES))
+
+
+def _noise(auctions: Auctions, scores: np.ndarray, terms: Any) -> np.ndarray:
+    """The covariance of `scores @ terms`, where users differ and so do spells."""
+    from scipy.sparse import csr_array
+
     # A few imagined conversions, since a small group with none is not known to have none.
-    noise = 4 * np.eye(len(instruments))
+    noise = np.eye(terms.shape[1])
     for group in (auctions.user, auctions.spell):
         if group is not None:
-            sums = np.stack([np.bincount(group, row * residual) for row in instruments])
-            noise += sums @ sums.T * sums.shape[1] / max(sums.shape[1] - len(sums), 1)
+            sums = csr_array((scores, (group, np.arange(len(group))))) @ terms
+            count = sums.shape[0]
+            noise = noise + sums.T @ sums * count / max(count - 3, 1)
     return noise
 
 

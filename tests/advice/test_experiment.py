@@ -61,6 +61,21 @@ def test_the_contrast_holds_where_auctions_come_in_bursts(reference, tmp_path, h
     assert abs(excess) < 3.5 * se
 
 
+def test_an_effect_that_fades_with_age_does_not_pass_for_fatigue():
+    random, shape = np.random.default_rng(0), (8000, 20)
+    held = random.random(shape) < 0.4
+    won, last, mean = ~held & (random.random(shape) < 0.6), np.full(8000, -np.inf), np.zeros(shape)
+    for h in range(20):
+        mean[:, h] = won[:, h] * (1 + 3 * np.exp(-h / 6)) * (1 - np.exp((last - h) / 2))
+        last[won[:, h]] = h
+    user, day = np.indices(shape).reshape(2, -1)
+    time, cause = DAY * (19_800.0 + day), np.arange(won.size).repeat(random.poisson(mean.ravel()))
+    auctions = {"user": user, "time": time, "won": won.ravel(), "held_out": held.ravel()}
+    bought = {"user": user[cause], "time": time[cause] + 20_000 * random.random(len(cause))}
+    found, truth = measure(read(auctions, bought, horizon=20)), mean.sum() / 8000
+    assert abs(found.effect - truth) < 3.5 * found.se < truth / 4
+
+
 def test_days_on_which_everyone_is_held_out_count_as_days_and_not_as_users():
     def logs_of(seed, spell):
         random = np.random.default_rng(seed)
