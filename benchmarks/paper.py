@@ -12,6 +12,7 @@ from benchmarks import common
 from benchmarks.baselines.last_touch import LastTouchQ
 from ib_jax import plots
 from ib_jax.cli.common import simple_policies
+from ib_jax.estimators.pamm.history_match import history_contrasts
 from ib_jax.learners import LikelihoodUcb, PammUcb
 from ib_jax.studies.results import mean_interval
 
@@ -115,7 +116,7 @@ def matches_by_round() -> None:
     axes = figure.axes[0]
     for count in (10**4, 10**5, 10**6, 4 * 10**6):
         episodes = ib.simulate(jax.random.key(0), model, ib.policies.flat(model, 0.25), count)
-        sums = ib.estimators.pamm.solve._contrasts(episodes._blocks, "history", None)
+        sums = history_contrasts(episodes._stack)
         matched = np.asarray(2 * sums.weight.sum(axis=1) / sums.wins.sum(axis=1))
         axes.semilogy(
             np.arange(1, 51), np.where(matched > 0, matched, np.nan), label=f"{count:,} episodes"

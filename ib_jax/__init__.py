@@ -27,6 +27,7 @@ from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.checkpoints import load_study
 from ib_jax.studies.learn import learn
+from ib_jax.studies.replicate import replicate
 from ib_jax.studies.streaming import Summary, stream, summarize
 from ib_jax.studies.study import study
 
@@ -63,6 +64,7 @@ __all__ = [
     "policies",
     "read_logs",
     "read_prices",
+    "replicate",
     "save_episodes",
     "save_model",
     "save_state",

@@ -1,7 +1,7 @@
 """Delays: the law of the lag, in rounds, from an impression to a conversion that it causes."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln
 
 from ib_jax._core import checks
-from ib_jax._core.numerics import count_below, lookup, ratio, take
+from ib_jax._core.numerics import count_below, lookup, ratio
 from ib_jax._core.part import Part
 from ib_jax._core.record import assign, unchecked
 from ib_jax._core.special import incomplete_beta, log_beta
+from ib_jax._core.xla import take
 
 __all__ = [
     "Beta",
@@ -26,6 +27,14 @@ __all__ = [
 ]
 
 _POSITIVE = {"above": 0.0}
+
+
+class _Bracket(NamedTuple):
+    steps: Array
+    x: Array
+    low: Array
+    high: Array
+    done: Array
 
 
 class Delay(Part, ABC):
@@ -50,19 +59,22 @@ class Delay(Part, ABC):
     def quantile(self, u: Array, h: Any) -> Array:
         """The inverse of `cdf`. This default takes Newton steps in log(lag) inside a bracket."""
 
-        def step(carry: Any) -> Any:
-            steps, x, low, high, done = carry
-            excess = self.cdf(jnp.exp(x), h) - u
-            low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
-            change = jnp.clip(excess / jnp.exp(self.log_pdf(jnp.exp(x), h) + x), -2, 2)
-            inside = (x - change >= low) & (x - change <= high) & (steps < 12)
-            new = jnp.where(done, x, jnp.where(inside, x - change, (low + high) / 2))
-            done |= (jnp.abs(new - x) < 1e-5) | (jnp.abs(excess) < 2e-7)
-            return steps + 1, new, low, high, done
+        def step(at: _Bracket) -> _Bracket:
+            excess = self.cdf(jnp.exp(at.x), h) - u
+            low, high = jnp.where(excess < 0, at.x, at.low), jnp.where(excess < 0, at.high, at.x)
+            newton = at.x - jnp.clip(excess / jnp.exp(self.log_pdf(jnp.exp(at.x), h) + at.x), -2, 2)
+            inside = (newton >= low) & (newton <= high) & (at.steps < 12)
+            x = jnp.where(at.done, at.x, jnp.where(inside, newton, (low + high) / 2))
+            done = at.done | (jnp.abs(x - at.x) < 1e-5) | (jnp.abs(excess) < 2e-7)
+            return _Bracket(at.steps + 1, x, low, high, done)
 
         zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(u), jnp.shape(h)), checks.float_type())
-        start = jnp.int32(0), zero, zero - 30, zero + 30, zero > 0
-        return jnp.exp(lax.while_loop(lambda c: (c[0] < 40) & ~jnp.all(c[4]), step, start)[1])
+        start = _Bracket(jnp.int32(0), zero, zero - 30, zero + 30, zero > 0)
+        return jnp.exp(lax.while_loop(lambda at: (at.steps < 40) & ~at.done.all(), step, start).x)
+
+    def _has_full_support(self) -> bool:
+        """Whether every positive lag is known to be possible."""
+        return type(self) in (Exponential, Logistic, Gamma)
 
     def stretched(self, factor: Array) -> "Delay":
         """The law of `factor` times the delay; `factor` is one number, or one per round."""
@@ -303,4 +315,4 @@ FAMILIES: dict[str, type[Delay]] = {
 def seen_by(delay: Delay, lag: Array, h: Any) -> Array:
     """`delay.cdf` for any lag, negative and infinite ones too, with finite gradients."""
     inside = (lag > 0) & (lag < np.inf)
-    return jnp.where(inside, delay.cdf(jnp.where(inside, lag, 1), h), lag > 0)
+    return jnp.where(inside, delay.cdf(jnp.where(inside, lag, 1), h), jnp.where(lag > 0, 1.0, 0.0))

@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from ib_jax._core import checks
-from ib_jax._core.draws import poisson, threefry, uniform
+from ib_jax._core.draws import key_words, poisson, threefry, uniform
 from ib_jax._core.memory import check_fits
-from ib_jax._core.numerics import dot
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
+from ib_jax._core.xla import dot
 from ib_jax.auctions import wins
 from ib_jax.delays import seen_by
 from ib_jax.model import Model, check_model
-from ib_jax.simulation.simulate import key_words
 
 
 class Observation(Record):
@@ -147,8 +146,9 @@ def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
     start = jnp.minimum(before.round.astype(dtype), model.observed_until)
     end = jnp.minimum(jnp.where(done, np.inf, start + 1), model.observed_until)
     rounds = jnp.arange(model.horizon)
-    share = seen_by(model.delay, end - (rounds + 1), rounds) - seen_by(
-        model.delay, start - (rounds + 1), rounds
+    won_at = (rounds + 1).astype(model.beta.dtype)
+    share = seen_by(model.delay, end - won_at, rounds) - seen_by(
+        model.delay, start - won_at, rounds
     )
     mean = dot(effects, share) + model.organic_rate * jnp.where(end < np.inf, end - start, 0)
     conversions = poisson(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any
 
@@ -10,12 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float
 
-from ib_jax._core import checks
-from ib_jax._core.blocks import Block, on_gathered
-from ib_jax._core.numerics import take
+from ib_jax._core import checks, devices
+from ib_jax._core.blocks import Block
 from ib_jax._core.packing import event_order, pack
 from ib_jax._core.record import STATIC, Record
+from ib_jax._core.schedule import Blocks, apart, map_blocks, on_threads
+from ib_jax._core.xla import take
+
+Prices = Callable[[Block], Float[Array, "round episode"]]
+"""A pytree that makes a simulated block's highest other bids again."""
 
 
 class Episodes(Record):
@@ -26,9 +32,12 @@ class Episodes(Record):
     """
 
     _blocks: Block
-    _policy: Array | None  # Simulated bids are not stored: this table and the wins give them.
     num_episodes: int = field(metadata=STATIC)
+    _num_blocks: int = field(metadata=STATIC)
     _mesh: Mesh | None = field(default=None, metadata=STATIC)
+    # A simulation stores neither bids nor prices: the wins and these give them again.
+    _policy: Array | None = None
+    _prices: Prices | None = None
 
     @classmethod
     def from_events(
@@ -65,28 +74,30 @@ class Episodes(Record):
             "has_auction": has_auction,
         }
         blocks = pack(won, episode, time, observed_until, optional)
-        return cls(blocks, None, len(won))
+        return cls(blocks, len(won), len(blocks.size))
 
     @property
     def horizon(self) -> int:
-        return self._blocks.won.shape[-2]
+        return self._blocks.horizon
 
     @property
     def won(self) -> Array:
         """[N, H], which auctions were won."""
-        return self._unpack(self._blocks.won)
+        return self._compute(_won, None)
 
     @property
     def hob(self) -> Array | None:
         """[N, H], the highest other bids."""
-        return self._unpack(self._blocks.hob)
+        if self._prices is None:
+            return self._unpack(self._blocks.hob)
+        return self._compute(_hob, self._prices)
 
     @property
     def bid(self) -> Array | None:
         """[N, H], the bids placed."""
         if self._policy is None:
             return self._unpack(self._blocks.bid)
-        return _table_bids(self._blocks, self._policy, self.num_episodes, self._mesh)
+        return self._compute(_bid, self._policy)
 
     @property
     def held_out(self) -> Array | None:
@@ -143,7 +154,7 @@ class Episodes(Record):
         check_episodes(self)
         time = np.asarray(self._whole(self._blocks.time))
         slot = np.flatnonzero(time < np.inf)
-        episode = slot // time[0].size * self._blocks.won.shape[-1]
+        episode = slot // time[0].size * self._blocks.width
         episode += np.asarray(self._whole(self._blocks.owner)).ravel()[slot]
         time = time.ravel()[slot]
         order = event_order(episode, time)
@@ -153,7 +164,30 @@ class Episodes(Record):
         return leaf if self._mesh is None else _gather(leaf, self._mesh)
 
     def _unpack(self, leaf: Array | None) -> Any:
+        self._check_layout()
         return None if leaf is None else _unpack(leaf, self.num_episodes, self._mesh)
+
+    def _compute(self, kernel: Callable[[Block, Any], Array], shared: Any) -> Array:
+        """[..., N, H], from a kernel's [episode, round] for each block."""
+        self._check_layout()
+        if self._blocks.size.ndim > 1:
+            return jax.vmap(lambda one, shared: one._compute(kernel, shared))(self, shared)
+        rows = map_blocks(kernel, self._stack, shared)
+        if self._mesh is not None or not on_threads(rows):
+            return _join(rows, self.num_episodes, self._mesh)
+        return jax.device_put(np.asarray(rows).reshape(-1, self.horizon)[: self.num_episodes])
+
+    @property
+    def _stack(self) -> Blocks:
+        return Blocks.of(self._blocks, self._mesh)
+
+    def _check_layout(self) -> None:
+        if np.shape(self._blocks.size)[-1:] != (self._num_blocks,):
+            raise ValueError(
+                "episodes: their arrays were joined or cut, as by jax.tree.map, so they are no "
+                f"longer {self.num_episodes:,} episodes. Pass the joined arrays to "
+                "Episodes.from_events, or add up ib.summarize of the parts."
+            )
 
     def __repr__(self) -> str:
         return f"Episodes(num_episodes={self.num_episodes}, horizon={self.horizon})"
@@ -162,7 +196,8 @@ class Episodes(Record):
 def check_episodes(episodes: Any) -> None:
     """Refuse anything but one whole set of episodes."""
     checks.instance("episodes", episodes, Episodes, "Use ib.simulate or ib.Episodes.from_events.")
-    if episodes._blocks.won.ndim != 3:
+    episodes._check_layout()
+    if episodes._blocks.size.ndim != 1:
         raise ValueError("episodes: this is a batch of episode sets. Map over it with jax.vmap.")
     if not checks.is_traced(episodes._blocks.dropped):
         with jax.ensure_compile_time_eval():
@@ -178,33 +213,38 @@ def check_dropped(dropped: Any, cause: str = "") -> None:
         )
 
 
-def table_bids(block: Block, policy: Array) -> Array:
-    """[H, S], the bids that `policy` placed in a block."""
-    placed = block.contested if block.held_out is None else block.contested & ~block.held_out
-    return jnp.where(placed, take(policy.reshape(-1), block.cells()), 0)
+def table_bids(block: Block, policy: Float[Array, "round gap"]) -> Float[Array, "round episode"]:
+    """The bids that `policy` placed in a block."""
+    return jnp.where(block.placed, take(policy.ravel(), block.cells()), 0)
 
 
-def _rows(leaf: Array, num_episodes: int) -> Array:
-    """[..., blocks, H, S] to [..., N, H]."""
-    rows = jnp.swapaxes(leaf, -1, -2)
-    return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])[..., :num_episodes, :]
+def _won(block: Block, _: None) -> Array:
+    return block.won.T
+
+
+def _hob(block: Block, prices: Prices) -> Array:
+    return apart(prices, block).T
+
+
+def _bid(block: Block, policy: Array) -> Array:
+    return apart(table_bids, block, policy).T
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _gather(leaf: Array, mesh: Mesh) -> Array:
-    return on_gathered(mesh, lambda whole: whole, leaf)
+    return devices.gathered(mesh, lambda whole: whole, leaf)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _join(rows: Array, num_episodes: int, mesh: Mesh | None) -> Array:
+    """[..., block, episode, round] to [..., N, H]."""
+
+    def join(rows: Array) -> Array:
+        return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])[..., :num_episodes, :]
+
+    return devices.gathered(mesh, join, rows)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _unpack(leaf: Array, num_episodes: int, mesh: Mesh | None) -> Array:
-    return on_gathered(mesh, lambda whole: _rows(whole, num_episodes), leaf)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _table_bids(blocks: Block, policy: Array, num_episodes: int, mesh: Mesh | None) -> Array:
-    def bids(blocks: Block, policy: Array) -> Array:
-        if policy.ndim > 2:
-            return jax.vmap(bids)(blocks, policy)
-        return _rows(jax.lax.map(lambda block: table_bids(block, policy), blocks), num_episodes)
-
-    return on_gathered(mesh, bids, blocks, policy)
+    return _join(jnp.swapaxes(leaf, -1, -2), num_episodes, mesh)

@@ -11,6 +11,9 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
+from ib_jax._core import schedule
+from ib_jax._core.schedule import add_up
+from ib_jax.studies.streaming import _Sums
 
 KEY = jax.random.key(0)
 
@@ -125,7 +128,10 @@ def kernels():
         "budget": (lambda m: ib.plan_budget(m, 0.1), model),
         "evaluate": (jax.grad(ib.evaluate, (0, 1)), model, policy),
         "simulate": (lambda k, m: ib.simulate(k, m, policy, 100), KEY, model),
-        "stream": (lambda e: ib.studies.streaming._stored_sums(e._blocks, None, None), episodes),
+        "stream": (
+            lambda e: add_up(_Sums.add, e._stack, None, None, None, zero=_Sums.zero),
+            episodes,
+        ),
         "pamm": (
             lambda e: (ib.pamm(e), ib.pamm(e, "state", True, delay=ib.delays.Gamma(2, 1))),
             episodes,
@@ -138,6 +144,15 @@ def kernels():
     }
 
 
+@pytest.fixture
+def wide_schedule(monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(schedule, "_TUNE_FOR", "gpu")
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("wide_schedule")
 def test_every_kernel_lowers_for_cuda_and_tpu():
     for name, (kernel, *arguments) in kernels().items():
         leaves, structure = jax.tree.flatten(arguments)
@@ -146,7 +161,10 @@ def test_every_kernel_lowers_for_cuda_and_tpu():
             return jax.tree.leaves(kernel(*jax.tree.unflatten(structure, leaves)))
 
         exported = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves)
-        assert "callback" not in exported.mlir_module(), name
+        text = exported.mlir_module()
+        assert "callback" not in text, name
+        products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
+        assert all("HIGHEST" in line for line in products), name
 
 
 class Exponential(ib.markets.Market):

@@ -10,7 +10,7 @@ policy = ib.policies.flat(model, 0.25)
 busy = ib.outcomes(model, policy).win_probability > 0.02
 
 
-def replicate(key: jax.Array) -> dict[str, ib.Estimate]:
+def run(key: jax.Array) -> dict[str, ib.Estimate]:
     episodes = ib.simulate(key, model, policy, 30_000)
     return {
         "Algorithm 1": ib.pamm(episodes),
@@ -18,8 +18,7 @@ def replicate(key: jax.Array) -> dict[str, ib.Estimate]:
     }
 
 
-# lax.map compiles once and holds one data set at a time. jax.vmap would hold them all.
-runs = jax.lax.map(replicate, jax.random.split(jax.random.key(0), 100))
+runs = ib.replicate(jax.random.key(0), run, 100)
 coverage = {}
 for name, estimate in runs.items():
     error = (estimate.beta - model.beta[None])[:, busy]

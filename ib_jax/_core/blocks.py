@@ -1,94 +1,185 @@
-"""How episodes are stored: in blocks that fit a core's cache, which kernels visit one by one."""
+"""How episodes are stored: in blocks that fit a core's cache. A kernel is a function of one."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import field
+from typing import Any, NamedTuple, TypeVar
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Bool, Float, Int, Int16, UInt32
 
 from ib_jax._core.numerics import power_of_two
-from ib_jax._core.record import Record
+from ib_jax._core.record import STATIC, Record
+from ib_jax._core.schedule import repeat, repeat_small
+from ib_jax._core.xla import add_at, combine_rows, row
+
+T = TypeVar("T")
 
 MAX_WIDTH = 1024
 PAGE = 1024
+WORD = 32
+
+
+class Page(NamedTuple):
+    """Conversions. A slot whose time is infinite is empty."""
+
+    number: Int[Array, ""]
+    owner: Int[Array, " slot"]  # The episode within the block.
+    time: Float[Array, " slot"]
+
+
+class Win(NamedTuple):
+    """One win in each lane. A lane that has no more holds some valid round and cell."""
+
+    found: Bool[Array, " lane"]
+    round: Int[Array, " lane"]
+    cell: Int[Array, " lane"]  # Into a flattened table.
 
 
 class Block(Record):
-    """S episodes, with the episode on the fast axis. A stack of blocks has one more leading axis.
+    """Episodes, on the fast axis. A stack of blocks has one more leading axis."""
 
-    Conversions lie in pages of at most `PAGE` slots. A slot whose time is infinite is empty,
-    and kernels skip the pages that hold none.
-    """
-
-    size: Array  # [], how many of the S episodes are real; the rest have no wins or conversions
-    won: Array  # [H, S]
-    owner: Array  # [pages, slots], each conversion's episode within the block
-    time: Array  # [pages, slots]
-    until: Array  # [] or [S], the end of observation
-    dropped: Array  # [], conversions that did not fit
-    hob: Array | None = None  # [H, S]
-    bid: Array | None = None  # [H, S]
-    held_out: Array | None = None  # [H, S]
-    has_auction: Array | None = None  # [H, S]
-    auction_time: Array | None = None  # [H, S]
-    source: Array | None = None  # [pages, slots], the round that caused it, or 0 for organic
-    utility: Array | None = None  # [S]
-
-    @property
-    def real(self) -> Array:
-        """[S], which episodes are real."""
-        return jnp.arange(self.won.shape[-1], dtype=jnp.int32) < self.size
+    horizon: int = field(metadata=STATIC)
+    number: Int[Array, ""]
+    size: Int[Array, ""]  # How many episodes are real; the rest have no wins or conversions.
+    win_bits: UInt32[Array, "word episode"]  # Round index h is bit h % 32 of word h // 32.
+    owner: Int16[Array, "page slot"]
+    time: Float[Array, "page slot"]
+    pages: Int[Array, ""]  # How many are in use.
+    until: Float[Array, "*episode"]  # The end of observation.
+    dropped: Int[Array, ""]  # Conversions that did not fit.
+    hob: Float[Array, "round episode"] | None = None
+    bid: Float[Array, "round episode"] | None = None
+    held_out: Bool[Array, "round episode"] | None = None
+    has_auction: Bool[Array, "round episode"] | None = None
+    auction_time: Float[Array, "round episode"] | None = None
+    source: Int16[Array, "page slot"] | None = None  # The round that caused it, or 0 for organic.
+    utility: Float[Array, " episode"] | None = None
 
     @property
-    def contested(self) -> Array:
-        """[H, S], the real episodes' rounds that had an auction."""
-        real = jnp.broadcast_to(self.real, self.won.shape)
+    def width(self) -> int:
+        return self.win_bits.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.time.dtype
+
+    @property
+    def rounds(self) -> Int[Array, "round 1"]:
+        """Indices, from 0."""
+        return jnp.arange(self.horizon, dtype=jnp.int32)[:, None]
+
+    @property
+    def real(self) -> Bool[Array, " episode"]:
+        return jnp.arange(self.width, dtype=jnp.int32) < self.size
+
+    @property
+    def contested(self) -> Bool[Array, "round episode"]:
+        """The real episodes' rounds that had an auction."""
+        real = jnp.broadcast_to(self.real, (self.horizon, self.width))
         return real if self.has_auction is None else real & self.has_auction
 
-    def gaps(self) -> Array:
-        """[H, S], the column l - 1 of each round's cell."""
-        # The wins of 31 rounds, and a bit below them, make one word: a gap is then a bit count.
-        gaps, before = [], jnp.zeros_like(self.won[:1], jnp.int32)
-        for start in range(0, len(self.won), 31):
-            won = self.won[start : start + 31]
-            bit = jnp.arange(len(won) + 1, dtype=jnp.int32)[:, None]
-            word = jnp.where(won, 2 << bit[:-1], 0).sum(axis=0, keepdims=True, dtype=jnp.int32) | 1
-            last = 31 - lax.clz(word & ((2 << bit) - 1))
-            gap = bit - last + jnp.where(last == 0, before, 0)
-            gaps.append(gap[:-1])
-            before = gap[-1:]
-        return jnp.concatenate(gaps)
+    @property
+    def placed(self) -> Bool[Array, "round episode"]:
+        """The auctions that were not held out."""
+        return self.contested if self.held_out is None else self.contested & ~self.held_out
 
-    def cells(self) -> Array:
-        """[H, S], each round's index into a flattened [H, H] table."""
-        horizon = len(self.won)
-        return self.gaps() + horizon * jnp.arange(horizon, dtype=jnp.int32)[:, None]
+    @property
+    def won(self) -> Bool[Array, "round episode"]:
+        bit = jnp.arange(WORD, dtype=jnp.uint32)[None, :, None]
+        return (self.win_bits[:, None] >> bit & 1 > 0).reshape(-1, self.width)[: self.horizon]
 
-    def transposed(self, *arrays: Array) -> tuple[Array, ...]:
-        """[H, S] arrays as [S, H].
+    def cells(self) -> Int[Array, "round episode"]:
+        """Each round's index into a flattened table."""
+        first = WORD * jnp.arange(len(self.win_bits), dtype=jnp.int32)[:, None, None]
+        last = lax.cummax(_highest(self.win_bits[:, None], first), axis=0)
+        before = jnp.concatenate([jnp.full_like(last[:1], -1), last[:-1]])
+        bit = jnp.arange(WORD, dtype=jnp.int32)[None, :, None]
+        previous = jnp.maximum(_highest(_below(self.win_bits[:, None], bit), first), before)
+        return _cell(self.horizon, self.rounds, previous.reshape(-1, self.width)[: self.horizon])
 
-        The branch makes XLA finish each one first. Fused with the transpose, its making would
-        stride through memory one number at a time.
-        """
-        return lax.cond(
-            self.size > 0,
-            lambda *arrays: tuple(array.T for array in arrays),
-            lambda *arrays: tuple(array.reshape(array.shape[::-1]) for array in arrays),
-            *arrays,
-        )
+    def by_cell(self, values: Float[Array, "round episode"]) -> Float[Array, "round gap"]:
+        chex.assert_shape(values, (self.horizon, self.width))
+        table = add_at(jnp.zeros(self.horizon**2, values.dtype), self.cells(), values)
+        return table.reshape(self.horizon, self.horizon)
 
-    def fold_pages(self, step: Callable[[Any, Array, Array], Any], start: Any) -> Any:
-        """Run `step(carry, owner, time)` over the pages that hold a conversion."""
+    def wins(self) -> Int[Array, "round gap"]:
+        """How many fell in each cell."""
 
-        def visit(carry: Any, page: tuple[Array, Array, Array]) -> tuple[Any, None]:
-            used, owner, time = page
-            return lax.cond(used, step, lambda c, *_: c, carry, owner.astype(jnp.int32), time), None
+        def count(_: Array, win: Win, table: Array) -> Array:
+            return add_at(table, win.cell, win.found.astype(jnp.int32))
 
-        used = jnp.any(self.time < np.inf, axis=1)
-        return lax.scan(visit, start, (used, self.owner, self.time))[0]
+        table = self.fold_wins(self.win_bits, count, jnp.zeros(self.horizon**2, jnp.int32))
+        return table.reshape(self.horizon, self.horizon)
+
+    def conversions(self) -> Int[Array, ""]:
+        def count(total: Array, page: Page) -> Array:
+            return total + (page.time < np.inf).sum(dtype=jnp.int32)
+
+        return self.fold_pages(count, jnp.int32(0))
+
+    def page(self, number: Any) -> Page:
+        return Page(number, row(self.owner, number).astype(jnp.int32), row(self.time, number))
+
+    def fold_pages(self, step: Callable[[T, Page], T], start: T) -> T:
+        """`step(state, page)` for each page in use, and perhaps for empty ones."""
+        return repeat(self.pages, len(self.time), lambda i, x: step(x, self.page(i)), start)
+
+    def fold_wins(
+        self, bits: UInt32[Array, "word lane"], step: Callable[[Array, Win, T], T], start: T
+    ) -> T:
+        """`step(k, win, state)` for each lane's k-th latest win among `bits`."""
+        # Lanes without a win point to different cells, or their updates would wait on each other.
+        spare = jnp.arange(bits.shape[1], dtype=jnp.int32) % self.horizon**2
+
+        def visit(k: Array, walk: tuple[Array, T]) -> tuple[Array, T]:
+            h, state = walk
+            previous = _latest(earlier(bits, h))
+            cell = jnp.where(h >= 0, _cell(self.horizon, h, previous), spare)
+            return previous, step(k, Win(h >= 0, jnp.maximum(h, 0), cell), state)
+
+        return repeat_small(count_wins(bits).max(), self.horizon, visit, (_latest(bits), start))[1]
+
+
+def pack_wins(
+    won: Bool[Array | np.ndarray, "... round episode"],
+) -> UInt32[Array, "... word episode"]:
+    """Of a NumPy or a JAX array."""
+    xp = won.__array_namespace__()
+    words = (won[..., first : first + WORD, :] for first in range(0, won.shape[-2], WORD))
+    bit = np.arange(WORD, dtype=np.uint32).reshape((1,) * (won.ndim - 2) + (WORD, 1))
+    shifted = (word.astype(np.uint32) << bit[..., : word.shape[-2], :] for word in words)
+    return xp.stack([word.sum(axis=-2, dtype=np.uint32) for word in shifted], axis=-2)
+
+
+def earlier(bits: UInt32[Array, "word lane"], h: Int[Array, " lane"]) -> UInt32[Array, "word lane"]:
+    """The wins before round index `h`."""
+    return _below(bits, h[None] - WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None])
+
+
+def count_wins(bits: UInt32[Array, "word lane"]) -> Int[Array, " lane"]:
+    return combine_rows(jnp.add, lax.population_count(bits).astype(jnp.int32))
+
+
+def _below(word: Array, bit: Array) -> Array:
+    # XLA defines a shift past the word's end as 0, so from bit 32 on the mask is all ones.
+    return word & (np.uint32(1) << jnp.maximum(bit, 0).astype(jnp.uint32)) - np.uint32(1)
+
+
+def _highest(word: Array, first: Array) -> Array:
+    """The round of a word's last win, or -1."""
+    return jnp.where(word > 0, first + (WORD - 1) - lax.clz(word).astype(jnp.int32), -1)
+
+
+def _latest(bits: UInt32[Array, "word lane"]) -> Int[Array, " lane"]:
+    first = WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None]
+    return combine_rows(jnp.maximum, _highest(bits, first))
+
+
+def _cell(horizon: int, h: Array, previous: Array) -> Array:
+    return h * horizon + (h - previous - 1)
 
 
 def block_width(num_episodes: int, conversions_each: float) -> int:
@@ -101,88 +192,3 @@ def block_width(num_episodes: int, conversions_each: float) -> int:
 def page_shape(slots: int) -> tuple[int, int]:
     slots = max(slots, 1)
     return -(-slots // PAGE), min(slots, PAGE)
-
-
-def across(mesh: Mesh, function: Callable[..., Any], sharded_in: Any, sharded_out: bool) -> Any:
-    """`function` on every device of `mesh`. Flagged arguments are split along their first axis."""
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    return jax.shard_map(
-        function,
-        mesh=mesh,
-        in_specs=tuple(split if flag else whole for flag in sharded_in),
-        out_specs=split if sharded_out else whole,
-        check_vma=False,
-    )
-
-
-def on_gathered(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shared: Any) -> Any:
-    """`function(tree, *shared)`, where every device gets all of a `tree` split over `mesh`."""
-    if mesh is None:
-        return function(tree, *shared)
-
-    def whole(part: Any, *shared: Any) -> Any:
-        return function(lax.all_gather(part, mesh.axis_names, tiled=True), *shared)
-
-    return across(mesh, whole, (True, *[False] * len(shared)), False)(tree, *shared)
-
-
-def on_devices(mesh: Mesh | None, function: Callable[..., Any], tree: Any, *shared: Any) -> Any:
-    """`function(part, *shared)` on each device's part of `tree`, stacked along a new first axis.
-
-    Pass traced values in `shared`: a mesh with explicit axes forbids closing over them.
-    """
-    if mesh is None:
-        return jax.tree.map(lambda leaf: leaf[None], function(tree, *shared))
-
-    def gathered(*arguments: Any) -> Any:
-        return lax.all_gather(function(*arguments), mesh.axis_names)
-
-    explicit = tuple(
-        name
-        for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True)
-        if kind == AxisType.Explicit
-    )
-    if explicit:  # There, shard_map does not split an array that is still whole.
-        tree = jax.sharding.reshard(tree, NamedSharding(mesh, PartitionSpec(explicit)))
-    return across(mesh, gathered, (True, *[False] * len(shared)), False)(tree, *shared)
-
-
-def fold_blocks(
-    mesh: Mesh | None, step: Callable[..., Any], start: Any, blocks: Any, *shared: Any
-) -> Any:
-    """Run `step(carry, block, *shared)` over each device's blocks; stack the devices' results."""
-
-    def local(blocks: Any, start: Any, *shared: Any) -> Any:
-        return lax.scan(lambda carry, block: (step(carry, block, *shared), None), start, blocks)[0]
-
-    return on_devices(mesh, local, blocks, start, *shared)
-
-
-def partial_sums(mesh: Mesh | None, term: Callable[..., Any], blocks: Any, *shared: Any) -> Any:
-    """Parts, along a new first axis, that add up to the sum of `term(block, *shared)`.
-
-    Each device keeps a float sum and its rounding error (Knuth's two-sum), so that counts held
-    in float32 stay exact to 2**48, not 2**24. Add the parts in float64 to keep that.
-    """
-
-    def step(carry: Any, block: Any, *shared: Any) -> Any:
-        total, error = carry
-        value = term(block, *shared)
-        new = jax.tree.map(jnp.add, total, value)
-
-        def lost(error: Array, old: Array, value: Array, new: Array) -> Array:
-            added = new - old
-            return error + jnp.where(jnp.isfinite(new), (old - (new - added)) + (value - added), 0)
-
-        return new, jax.tree.map(lost, error, total, value, new)
-
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), blocks)
-    plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), shared)
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(term, one, *plain))
-    total, error = fold_blocks(mesh, step, (zero, zero), blocks, *shared)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), total, error)
-
-
-def sum_blocks(mesh: Mesh | None, term: Callable[..., Any], blocks: Any, *shared: Any) -> Any:
-    """The sum of `term(block, *shared)`, a pytree of floats, over all blocks."""
-    return jax.tree.map(lambda parts: parts.sum(axis=0), partial_sums(mesh, term, blocks, *shared))

@@ -23,7 +23,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def to_device(values: Any) -> Array:
+def to_device(values: Any) -> Any:
     """A JAX array that stays concrete inside a caller's `jit`, so that it can still be checked."""
     if is_traced(values):
         return values

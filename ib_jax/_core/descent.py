@@ -1,96 +1,127 @@
-"""L-BFGS for sums over millions of terms, inside `jit`."""
+"""Preconditioned L-BFGS with bounds, for sums over millions of terms.
 
-from collections.abc import Callable
+The caller owns the loop: it evaluates `search.trial`, and hands the result to `advance`.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Bool, Float, Int
 
-from ib_jax._core.numerics import dot, ratio
-from ib_jax._core.record import Record
+from ib_jax._core.numerics import ratio
+from ib_jax._core.xla import dot, set_at, take
 
-_MEMORY = 20
-
-Objective = Callable[[Array], tuple[Array, Array]]
+_MEMORY = 10
 
 
-class Search(Record):
-    """A point, the objective there, and the last steps with the changes of gradient over them."""
+class Point(NamedTuple):
+    """The objective at a trial, and how far the next step may go from there."""
 
-    x: Array
-    value: Array
-    gradient: Array
-    steps: Array
-    changes: Array
+    value: Float[Array, ""]
+    gradient: Float[Array, " n"]
+    curvature: Float[Array, " n"]  # Near the Hessian's diagonal, and positive.
+    low: Float[Array, " n"]
+    high: Float[Array, " n"]
+
+    def alone(self) -> Float[Array, " n"]:
+        """Each coordinate's best step, if the others stayed."""
+        return jnp.clip(-self.gradient / self.curvature, self.low, self.high)
+
+
+class Metric(NamedTuple):
+    """The Cholesky factor of the Hessian, scaled to a unit diagonal, among some coordinates."""
+
+    among: Int[Array, " k"]
+    factor: Float[Array, "k k"]
+
+
+class Search(NamedTuple):
+    spent: Int[Array, ""]  # Evaluations.
+    x: Float[Array, " n"]
+    at: Point
+    step: Float[Array, " n"]
+    steps: Float[Array, "memory n"]  # The last ones, and the changes of gradient over them.
+    changes: Float[Array, "memory n"]
 
     @classmethod
     def start(cls, x: Array) -> "Search":
-        """A search that has evaluated nothing: `descend` begins by doing so."""
-        memory = jnp.zeros((_MEMORY, len(x)), x.dtype)
-        return cls(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), memory, memory)
+        zero, memory = jnp.zeros_like(x), jnp.zeros((_MEMORY, len(x)), x.dtype)
+        nowhere = Point(jnp.full((), jnp.inf, x.dtype), zero, zero + 1, zero, zero)
+        return cls(jnp.int32(0), x, nowhere, zero, memory, memory)
+
+    @property
+    def trial(self) -> Array:
+        return self.x + self.step
+
+    @property
+    def gain(self) -> Array:
+        """What the next step should gain."""
+        return -dot(self.step, self.at.gradient) / 2
 
 
-def descend(
-    objective: Objective,
-    search: Search,
-    curvature: Array,
-    reach: Array,
-    evaluations: int,
-    tolerance: float,
-) -> Search:
-    """Improve `search` until a step would gain less than `tolerance`, or `evaluations` are spent.
+def advance(search: Search, found: Point, metric: Metric | None = None) -> Search:
+    """Move to the trial and propose the next, or else try a shorter step."""
+    slope, new_slope = dot(search.step, search.at.gradient), dot(search.step, found.gradient)
+    # Near the optimum, rounding hides changes of the value, so trust the slopes there.
+    noise = 16 * jnp.finfo(slope.dtype).eps * jnp.abs(found.value)
+    falls = found.value <= search.at.value + 1e-4 * slope - noise
+    level = (found.value <= search.at.value + noise) & (new_slope <= -0.9 * slope)
+    accept = (falls | level) & jnp.isfinite(found.value) & jnp.isfinite(new_slope)
 
-    `curvature` approximates the Hessian's diagonal, and no coordinate moves by more than `reach`.
-    """
+    def move() -> Search:
+        steps = jnp.concatenate([search.step[None], search.steps[:-1]])
+        change = found.gradient - search.at.gradient
+        changes = jnp.concatenate([change[None], search.changes[:-1]])
+        step = _propose(found, steps, changes, metric)
+        return Search(search.spent, search.trial, found, step, steps, changes)
 
-    def propose(search: Search) -> Array:
-        direction = _direction(search, curvature)
-        clipped = jnp.clip(direction, -reach, reach)
-        shrunk = direction / jnp.maximum(jnp.max(jnp.abs(direction) / reach), 1)
-        downhill = dot(clipped, search.gradient) < dot(shrunk, search.gradient)
-        return jnp.where(downhill, clipped, shrunk)
-
-    def attempt(carry: tuple[Array, Search, Array]) -> tuple[Array, Search, Array]:
-        spent, search, step = carry
-        value, gradient = objective(search.x + step)
-        slope, new_slope = dot(step, search.gradient), dot(step, gradient)
-        # Near the optimum, rounding hides changes of the value, so trust the slopes there.
-        noise = 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        falls = value <= search.value + 1e-4 * slope - noise
-        level = (value <= search.value + noise) & (new_slope <= -0.9 * slope)
-        accept = (falls | level) & jnp.isfinite(value) & jnp.isfinite(new_slope)
-        change = gradient - search.gradient
-        curved = (new_slope > slope) & jnp.isfinite(search.value)
-
-        def remember(memory: Array, row: Array) -> Array:
-            return jnp.where(curved, jnp.concatenate([row[None], memory[:-1]]), memory)
-
-        def move() -> tuple[Search, Array]:
-            memory = remember(search.steps, step), remember(search.changes, change)
-            moved = Search(search.x + step, value, gradient, *memory)
-            return moved, propose(moved)
-
-        after, next_step = lax.cond(accept, move, lambda: (search, step * 0.3))
-        return spent + 1, after, next_step
-
-    def unfinished(carry: tuple[Array, Search, Array]) -> Array:
-        spent, search, step = carry
-        gain = -dot(step, search.gradient)
-        return (spent == 0) | ((spent < evaluations) & (gain > tolerance))
-
-    return lax.while_loop(unfinished, attempt, (jnp.int32(0), search, propose(search)))[1]
+    after = lax.cond(accept, move, lambda: search._replace(step=0.3 * search.step))
+    return after._replace(spent=search.spent + 1)
 
 
-def _direction(search: Search, curvature: Array) -> Array:
-    """The two-loop recursion. Empty rows of the memory do nothing."""
-    weights = ratio(1.0, (search.steps * search.changes).sum(axis=1))
-    rows = search.steps, search.changes, weights
+def _propose(at: Point, steps: Array, changes: Array, metric: Metric | None) -> Array:
+    """A coordinate that would meet its bound alone goes there. The rest share a Newton step."""
+    alone = at.alone()
+    free = (alone > at.low) & (alone < at.high)
+    direction = _direction(at, free, steps * free[None].astype(steps.dtype), changes, metric)
+    clipped = jnp.clip(direction, at.low, at.high)
+    step = jnp.where(free, clipped, alone)
+    # Clipping can spoil a direction, and then the plain one is still downhill.
+    return jnp.where(dot(clipped, at.gradient) <= dot(direction, at.gradient) / 10, step, alone)
 
-    def backward(q: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        alpha = row[2] * dot(row[0], q)
-        return q - alpha * row[1], alpha
 
-    def forward(r: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        return r + (row[3] - row[2] * dot(row[1], r)) * row[0], None
+def _direction(
+    at: Point, free: Bool[Array, " n"], steps: Array, changes: Array, metric: Metric | None
+) -> Array:
+    """The two-loop recursion, as two triangular systems. A pair with no curvature does nothing."""
+    changes = jnp.where(free[None], changes, 0)
+    products = dot(steps, changes.T)
+    curved = jnp.diagonal(products) > 0
+    products = jnp.where(
+        curved[:, None] & curved[None], products, jnp.eye(_MEMORY, dtype=steps.dtype)
+    )
 
-    q, alphas = lax.scan(backward, -search.gradient, rows)
-    return lax.scan(forward, q / curvature, (*rows, alphas), reverse=True)[0]
+    def solve(right: Array, transpose: bool) -> Array:
+        return lax.linalg.triangular_solve(
+            products, jnp.where(curved, right, 0), left_side=True, lower=True, transpose_a=transpose
+        )
+
+    downhill = jnp.where(free, -at.gradient, 0)
+    alpha = solve(dot(steps, downhill), False)
+    scale = jnp.where(free, lax.rsqrt(at.curvature), 0)
+    scaled = scale * (downhill - dot(alpha, changes))
+    if metric is not None:
+        solved = cho_solve((metric.factor, True), take(scaled, metric.among))
+        scaled = set_at(scaled, metric.among, solved)
+    guess = scale * scaled
+    return guess + dot(solve(jnp.diagonal(products) * alpha - dot(changes, guess), True), steps)
+
+
+def correlation_factor(matrix: Float[Array, "k k"], kept: Float[Array, " k"]) -> Array:
+    """A `Metric`'s factor, keeping this share of each coordinate's correlations."""
+    scale = kept * ratio(1.0, jnp.sqrt(jnp.diagonal(matrix)))
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    factor = jnp.linalg.cholesky(jnp.where(eye > 0, 1, matrix * scale[:, None] * scale[None]))
+    return jnp.where(jnp.isnan(factor).any(), eye, factor)

@@ -5,13 +5,17 @@ Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), unrolled her
 it into one vector loop with whatever consumes the bits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ib_jax._core.checks import float_type
+from ib_jax._core.schedule import apart, most
+from ib_jax._core.xla import paired
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -45,42 +49,47 @@ def poisson(key: Words, address: Array, mean: Array) -> Array:
     def add_piece(piece: Array, total: Array) -> Array:
         # All 32 bits: small uniforms decide rare events, and floats resolve them finely.
         u = (threefry(key, address, piece)[0].astype(mean.dtype) + 0.5) * 2.0**-32
-        return total + _invert(u, jnp.clip(mean - piece * _PIECE, 0, _PIECE))
+        return total + _invert(u, jnp.clip(mean - piece.astype(mean.dtype) * _PIECE, 0, _PIECE))
 
-    pieces = jnp.ceil(jnp.max(mean) / _PIECE).astype(jnp.int32)
+    pieces = most(jnp.ceil(jnp.max(mean) / _PIECE).astype(jnp.int32))
     return lax.fori_loop(jnp.int32(0), pieces, add_piece, jnp.zeros(mean.shape, jnp.int32))
+
+
+class _Inversion(NamedTuple):
+    k: Array
+    found: Array
+    mass: Array  # P(count = k)
+    tail: Array  # P(count > k)
 
 
 def _invert(u: Array, mean: Array) -> Array:
     """The number of k >= 0 with u < P(count > k)."""
 
-    def step(carry: Any) -> Any:
-        k, found, mass, tail = carry
-        found += u < tail
-        mass *= mean / (k + 1)
+    def step(at: _Inversion) -> _Inversion:
+        k, mass = at.k + 1, at.mass * (mean / (at.k + 1))
         # Subtraction leaves rounding noise in the far tail; a geometric series bounds it there.
-        bound = jnp.where(k + 2 > mean, mass * mean / (k + 2 - mean), 1)
-        return k + 1, found, mass, jnp.minimum(tail - mass, bound)
+        bound = jnp.where(k + 1 > mean, mass * mean / (k + 1 - mean), 1)
+        found = at.found + (u < at.tail).astype(jnp.int32)
+        return _Inversion(k, found, mass, jnp.minimum(at.tail - mass, bound))
 
-    start = jnp.zeros((), u.dtype), jnp.zeros(u.shape, jnp.int32), jnp.exp(-mean), -jnp.expm1(-mean)
-    return lax.while_loop(lambda carry: jnp.any(u < carry[3]), step, start)[1]
+    none = jnp.zeros((), u.dtype), jnp.zeros(u.shape, jnp.int32)
+    start = _Inversion(*none, jnp.exp(-mean), -jnp.expm1(-mean))
+    return lax.while_loop(lambda at: most(jnp.any(u < at.tail)), step, start).found
 
 
-def uniform_pair(key: Words, first: Array, second: Array, needed: Array) -> tuple[Array, Array]:
-    """Two uniforms for each address for the price of one, or halves if they are not `needed`.
-
-    XLA's CPU loops have one output, and would run the generator once for each word, so a complex
-    number carries both. The branch keeps that loop apart from its scalar neighbours.
-    """
+def uniform_pair(key: Words, first: Array, second: Array) -> tuple[Array, Array]:
+    """Two uniforms for each address, for the price of one."""
 
     def draw(first: Array, second: Array) -> Array:
-        return lax.complex(*map(uniform, threefry(key, first, second)))
-
-    def skip(first: Array, second: Array) -> Array:
-        return jnp.full_like(draw(first, second), 0.5 + 0.5j)
+        return paired(*map(uniform, threefry(key, first, second)))[0]
 
     shape = jnp.broadcast_shapes(first.shape, second.shape)
     if len(shape) == 1 and shape[0] % 4 == 0:  # LLVM vectorises a nest of two loops better.
         first, second = first.reshape(4, -1), second.reshape(4, -1)
-    pair = lax.cond(needed, draw, skip, first, second).reshape(shape)
+    pair = apart(draw, first, second).reshape(shape)
     return pair.real, pair.imag
+
+
+def key_words(key: chex.PRNGKey) -> Words:
+    first, second = jax.random.bits(key, (2,), jnp.uint32)
+    return first, second

@@ -32,3 +32,9 @@ def check_fits(num_bytes: float, request: str, remedy: str) -> None:
             f"{request} needs about {num_bytes / 2**30:,.1f} GiB of memory, and there are "
             f"{_limit() / 2**30:,.1f} GiB in all. {remedy}"
         )
+
+
+@functools.cache
+def scratch_limit() -> int:
+    """The bytes that blocks side by side may fill on one device."""
+    return int(min(_limit() / jax.local_device_count() / 4, 3 * 2**30))

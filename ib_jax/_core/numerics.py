@@ -4,17 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-
-def take(table: Array, index: Array) -> Array:
-    """`table[index]` for indices in range by construction, which spares XLA a test on each."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def add_at(table: Array, index: Array, values: Any) -> Array:
-    """`table.at[index].add(values)` for indices in range by construction."""
-    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+from ib_jax._core.xla import take
 
 
 def lookup(rows: Array, row: Any, column: Array) -> Array:
@@ -51,11 +43,6 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
 
 
-def dot(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which accelerators do not use by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
 def power_of_two(n: float) -> int:
     """The least power of two that is at least `n` and at least 1."""
     return 1 << max(int(-(-n // 1)) - 1, 0).bit_length()
@@ -68,19 +55,3 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x
     return terms[0]
-
-
-def row(rows: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_row(rows: Array, index: Array, values: Array) -> Array:
-    """`rows.at[index].set(values)` in the form that XLA fuses with the making of `values`."""
-    return lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
-
-
-def sum_pair(index: Array, first: Array, second: Array, size: int) -> tuple[Array, Array]:
-    """Two segment sums for the price of one, as the parts of a complex number."""
-    values = lax.complex(first, second)
-    sums = add_at(jnp.zeros(size, values.dtype), index, values)
-    return sums.real, sums.imag

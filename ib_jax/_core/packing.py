@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block, block_width, page_shape
+from ib_jax._core.blocks import Block, block_width, pack_wins, page_shape
 from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
 
@@ -20,7 +20,7 @@ def pack(
     source: Any = None,
     utility: Any = None,
 ) -> Block:
-    """The arguments of `Episodes.from_events` , and a simulation's records, as blocks."""
+    """The arguments of `Episodes.from_events`, and a simulation's records, as blocks."""
     if checks.is_traced(won, episode, time, observed_until, optional):
         raise ValueError("from_events: it needs concrete arrays, so call it outside jit.")
     won = _flags("won", won)
@@ -48,7 +48,7 @@ def pack(
         padded[:num_episodes] = rows
         return np.ascontiguousarray(padded.reshape(num_blocks, width, -1).swapaxes(1, 2))
 
-    shape, slot = _slots(episode[order], width, num_blocks)
+    shape, slot, counts = _slots(episode[order], width, num_blocks)
 
     def paginate(values: np.ndarray, fill: Any = 0) -> np.ndarray:
         pages = np.full(shape, fill, values.dtype)
@@ -57,7 +57,9 @@ def pack(
 
     blocks = dict(
         size=np.minimum(num_episodes - width * np.arange(num_blocks), width).astype(np.int32),
-        won=lay_out(won),
+        number=np.arange(num_blocks, dtype=np.int32),
+        win_bits=pack_wins(lay_out(won)),
+        pages=(-(-counts // shape[2])).astype(np.int32),
         owner=paginate((episode % width).astype(np.int16)),
         time=paginate(time, np.inf),
         source=None if source is None else paginate(source.astype(np.int16)),
@@ -68,7 +70,7 @@ def pack(
         dropped=np.zeros(num_blocks, np.int32),
         **{name: lay_out(rows) for name, rows in rounds.items()},
     )
-    return Block(**jax.tree.map(checks.to_device, blocks))
+    return Block(won.shape[1], **jax.tree.map(checks.to_device, blocks))
 
 
 def _flags(name: str, value: Any) -> np.ndarray:
@@ -144,8 +146,8 @@ def event_order(episode: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.argsort(episode + 1j * time.astype(np.float64), kind="stable")
 
 
-def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[tuple[int, ...], np.ndarray]:
-    """The shape of the pages, and the flat position in them of each of the sorted conversions."""
+def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[Any, ...]:
+    """The pages' shape, each sorted conversion's flat position in them, and each block's count."""
     block = episode // width
     counts = np.bincount(block, minlength=num_blocks)
     # A power of two, so that data sets of one size mostly share their compiled programs.
@@ -156,4 +158,4 @@ def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[tuple[int,
         "Remove the users whose conversions are out of all proportion.",
     )
     first = shape[1] * shape[2] * np.arange(num_blocks) - (np.cumsum(counts) - counts)
-    return shape, first[block] + np.arange(len(episode))
+    return shape, first[block] + np.arange(len(episode)), counts

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ib_jax.files.atomic import check_outputs, printable
 from ib_jax.files.models import load_model
 from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate
-from ib_jax.studies.learn import Progress
+from ib_jax.studies.progress import Progress, reporter
 
 MODEL_HELP = f"a model file, or a built-in model: {', '.join(examples.NAMES)}"
 
@@ -147,19 +146,5 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], labels: int = 
 
 
 def progress(label: str, unit: str = "episodes") -> Progress:
-    """Reports to standard error at the start, and every two seconds of a long run."""
     print(f"{label} ...", file=sys.stderr, flush=True)
-    start = last = time.monotonic()
-
-    def report(done: int, total: int) -> None:
-        nonlocal last
-        now = time.monotonic()
-        if (now - last >= 2 and done > total / 100) or (done == total and now - start >= 2):
-            last = now
-            print(
-                f"{label}: {done:,} of {total:,} {unit}, {now - start:.0f} s",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    return report
+    return reporter(label, unit)

@@ -8,14 +8,11 @@ from pathlib import Path
 import jax
 from jax.sharding import Mesh
 
+_CACHE_BYTES = 2**28
+
 
 def configure() -> None:
-    """One CPU device for each core, and a compilation cache. The user's own settings come first."""
-    chosen = "device_count" in os.environ.get("XLA_FLAGS", "") or jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
-    if not chosen:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+    """A compilation cache of a bounded size. The user's own cache comes first."""
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with contextlib.suppress(OSError, RuntimeError):  # With nowhere to write, do without.
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ib-jax")
@@ -23,6 +20,17 @@ def configure() -> None:
             if os.access(cache, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(cache))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+                _trim(cache)
+
+
+def _trim(cache: Path) -> None:
+    """Delete the programs used longest ago. JAX's own limit would need another dependency."""
+    files = [(file.stat(), file) for file in cache.iterdir() if file.is_file()]
+    room = _CACHE_BYTES
+    for stat, file in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
+        room -= stat.st_size
+        if room < 0:
+            file.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -38,4 +46,5 @@ def native_output_to_stderr() -> Iterator[None]:
 
 
 def all_devices() -> Mesh | None:
+    """Only several devices need a mesh: one CPU device uses every core."""
     return Mesh(jax.devices(), "devices") if jax.device_count() > 1 else None

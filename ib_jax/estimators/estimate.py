@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ib_jax._core.numerics import dot, take
 from ib_jax._core.record import Record
+from ib_jax._core.xla import dot, take
 from ib_jax.delays import Delay
 
 

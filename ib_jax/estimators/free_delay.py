@@ -44,6 +44,11 @@ class FreeDelay:
             fields[name] = value + offset if name in self.start.signed else value * jnp.exp(offset)
         return unchecked(self.start, **fields)
 
+    def slope(self, name: str) -> Array:
+        """The derivative of a field of `start` in its offsets."""
+        value = jnp.ravel(getattr(self.start, name))
+        return jnp.ones_like(value) if name in self.start.signed else value
+
     def standard_errors(self, offsets: Array, se: Array) -> Delay:
         """Standard errors of the offsets, carried to the parameters. A fixed one has 0."""
         delay, errors = self.build(offsets), self._fields(se)

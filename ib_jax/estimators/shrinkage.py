@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ib_jax._core.numerics import dot, ratio, sum_pair
+from ib_jax._core.numerics import ratio
+from ib_jax._core.xla import add_at, dot, paired
 
 # Standard deviations are relative to a typical beta.
 _BENDS = 0.03, 0.1, 0.3, 0.9  # Of a line's slowest cosine. Cosine k has 1 / k**2 of it.
@@ -84,8 +85,9 @@ def smooth(
         weight = precision / (1 + precision * last.spread)
 
         def factor(other: Array, group: np.ndarray, places: np.ndarray, offset: float) -> Smoothed:
-            sums = sum_pair(jnp.asarray(group), weight * other * y, weight * other**2, horizon)
-            line = _line(*sums, places, offset)
+            (terms,) = paired(weight * other * y, weight * other**2)
+            sums = add_at(jnp.zeros(horizon, terms.dtype), jnp.asarray(group), terms)
+            line = _line(sums.real, sums.imag, places, offset)
             return Smoothed(jnp.maximum(line.mean, 0.02)[group], line.sd[group])
 
         curve = factor(last.trend, gap, gap_places, 1)

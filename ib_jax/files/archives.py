@@ -32,12 +32,14 @@ def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
     }
     if episodes._blocks.source is not None:
         arrays["source"] = episodes.sources().astype(np.int16)
-    _write(path, "episodes", {name: array for name, array in arrays.items() if array is not None})
+    write_archive(
+        path, "episodes", {name: array for name, array in arrays.items() if array is not None}
+    )
 
 
 def load_episodes(path: str | os.PathLike[str]) -> Episodes:
     """Read what `save_episodes` wrote."""
-    arrays = _read(path, "episodes")
+    arrays = read_archive(path, "episodes")
     try:
         won, episode, time, until = (
             arrays[name] for name in ("won", "episode", "time", "observed_until")
@@ -48,12 +50,12 @@ def load_episodes(path: str | os.PathLike[str]) -> Episodes:
         )
         policy = arrays.get("policy")
         if policy is not None:
-            policy = checks.table("policy", policy, blocks.won.shape[1], at_least=0)
+            policy = checks.table("policy", policy, blocks.horizon, at_least=0)
     except KeyError as error:
         raise ValueError(f"{path}: the array {error} is missing, so the file is damaged.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Episodes(blocks, policy, len(arrays["won"]))
+    return Episodes(blocks, len(won), len(blocks.size), _policy=policy)
 
 
 def save_state(learner: Any, state: Any, path: str | os.PathLike[str]) -> None:
@@ -63,12 +65,12 @@ def save_state(learner: Any, state: Any, path: str | os.PathLike[str]) -> None:
         arrays[name] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
         if arrays[name].dtype.kind not in "biufc":
             raise ValueError(f"{name}: got {leaf!r:.60}, and only arrays of numbers can be saved.")
-    _write(path, "learner state", arrays)
+    write_archive(path, "learner state", arrays)
 
 
 def load_state(learner: Any, path: str | os.PathLike[str]) -> Any:
     """Read a state that was saved for this kind of learner and this campaign."""
-    arrays = _read(path, "learner state")
+    arrays = read_archive(path, "learner state")
     saved_by, campaign = str(arrays.pop("learner", "")), str(arrays.pop("campaign", ""))
     if saved_by != type(learner).__name__:
         raise ValueError(f"{path}: holds the state of {saved_by}, not of {type(learner).__name__}.")
@@ -112,13 +114,13 @@ def _like(template: Any, array: Any) -> Any:
     return array.item() if isinstance(template, bool | int | float) and not array.ndim else array
 
 
-def _write(path: str | os.PathLike[str], kind: str, arrays: dict[str, Any]) -> None:
+def write_archive(path: str | os.PathLike[str], kind: str, arrays: dict[str, Any]) -> None:
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, kind=f"ib-jax {kind}", format=_FORMAT, **arrays)
 
 
-def _read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
+def read_archive(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:

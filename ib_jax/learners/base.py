@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Protocol
 
@@ -11,15 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 
-from ib_jax._core import checks
+from ib_jax._core import checks, devices
 from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record, assign
-from ib_jax.episodes import Episodes, check_dropped, check_episodes
+from ib_jax._core.schedule import Blocks, map_blocks
+from ib_jax.episodes import Episodes, Prices, check_dropped, check_episodes
 from ib_jax.model import Campaign
 from ib_jax.planning.plan import check_grid
+
+Source = Callable[[Any], Block]
+"""A pytree that turns an item of `Blocks` into episodes with their prices."""
 
 
 class Learner(Protocol):
@@ -38,8 +41,8 @@ class Learner(Protocol):
 class BlockLearner(Record, ABC):
     """A learner that takes episodes a block at a time, so that no shape depends on a batch's size.
 
-    A batch is: `_digest` of each block (the heavy part, which devices share), `_absorb` of each
-    digest, then `_settle`. States have `seen`, the episodes so far, and `dropped`.
+    A batch is a `_take` of its blocks, then `_settle`. States have `seen`, the episodes so far,
+    and `dropped`.
     """
 
     campaign: Campaign
@@ -48,6 +51,7 @@ class BlockLearner(Record, ABC):
     bids: Any = None
 
     _dropped_because: ClassVar[str]
+    _adds_up: ClassVar[bool]  # Whether `_take` is a sum over blocks, which threads can share.
 
     def __post_init__(self) -> None:
         checks.instance("campaign", self.campaign, Campaign, "Pass model.campaign.")
@@ -72,26 +76,23 @@ class BlockLearner(Record, ABC):
                 f"episodes: they have {episodes.horizon} rounds, and the learner's campaign has "
                 f"{self.campaign.horizon}."
             )
-        if episodes._blocks.hob is None:
+        if episodes._blocks.hob is None and episodes._prices is None:
             raise ValueError("episodes: a learner needs the prices. Pass hob to from_events.")
         self._check(episodes)
         state = self._room_for(state, episodes.num_episodes)
         for blocks in _standard_parts(episodes):
-            state = self._take(state, blocks, episodes._mesh)
+            state = devices.gathered(episodes._mesh, _update, blocks, self, state)
         check_dropped(state.dropped, self._dropped_because)
         return state
 
     @abstractmethod
-    def _take(self, state: Any, blocks: Block, mesh: Mesh | None) -> Any: ...
+    def _take(self, state: Any, blocks: Blocks, source: Source) -> Any: ...
 
     @abstractmethod
     def _bids(self, state: Any) -> Array: ...
 
-    @abstractmethod
-    def _digest(self, state: Any, block: Block) -> Any: ...
-
-    @abstractmethod
-    def _absorb(self, state: Any, digest: Any) -> Any: ...
+    def _update(self, state: Any, stored: Block) -> Any:
+        return self._settle(self._take(state, Blocks.of(stored), STORED))
 
     def _check(self, episodes: Episodes) -> None:
         """Refuse episodes that this learner cannot use."""
@@ -109,34 +110,47 @@ class BlockLearner(Record, ABC):
         return offered
 
 
+STORED = jax.tree_util.Partial(lambda block: block)
+
+
+def _update(stored: Block, learner: BlockLearner, state: Any) -> Any:
+    return learner._update(state, stored)
+
+
 def _standard_parts(episodes: Episodes) -> Iterator[Block]:
     """The episodes in stacks of two standard shapes: each new shape takes seconds to compile."""
-    blocks = episodes._blocks.replace(bid=None, held_out=None, source=None, utility=None)
+    blocks = episodes._blocks.replace(bid=None, source=None, utility=None)
     if episodes._mesh is not None or checks.is_traced(blocks):
-        yield blocks
+        yield map_blocks(_priced, Blocks.of(blocks, episodes._mesh), episodes._prices)
         return
-    used = -(-episodes.num_episodes // blocks.won.shape[-1])
+    used = -(-episodes.num_episodes // blocks.width)
     count = 2 if used <= 16 else 32
     for first in range(0, used, count):
-        yield _standard_part(blocks, first, count)
+        yield _standard_part(blocks, episodes._prices, first, count)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _standard_part(blocks: Block, first: Array, count: int) -> Block:
+def _priced(block: Block, prices: Prices | None) -> Block:
+    return block if prices is None else block.replace(hob=prices(block))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _standard_part(blocks: Block, prices: Prices | None, first: Array, count: int) -> Block:
     index = first + jnp.arange(count)
-    pages = max(blocks.time.shape[1], power_of_two(1.25 * blocks.won.shape[1]))
+    part = jax.tree.map(lambda leaf: leaf.at[index].get(mode="fill", fill_value=0), blocks)
+    part = jax.vmap(_priced, (0, None))(part, prices)
+    pages = max(blocks.time.shape[1], power_of_two(1.25 * blocks.horizon))
 
     def widen(name: str, leaf: Array) -> Array:
         fill = np.inf if name == "time" else 1 if name in ("until", "auction_time") else 0
-        leaf = leaf.at[index].get(mode="fill", fill_value=fill)
-        if leaf.ndim == 1:
-            return leaf
         paged = name in ("owner", "time")
         shape = (count, pages, PAGE) if paged else (*leaf.shape[:-1], MAX_WIDTH)
         room = [(0, new - old, 0) for new, old in zip(shape, leaf.shape, strict=True)]
-        return lax.pad(leaf, np.asarray(fill, leaf.dtype), room)
+        real = (index < len(blocks.size)).reshape(-1, *[1] * (leaf.ndim - 1))
+        blank = np.asarray(fill, leaf.dtype)
+        return lax.pad(jnp.where(real, leaf, blank), blank, room)
 
-    return Block(**{name: widen(name, x) for name, x in vars(blocks).items() if x is not None})
+    wide = {name: x for name, x in vars(part).items() if getattr(x, "ndim", 0) > 1}
+    return part.replace(**{name: widen(name, x) for name, x in wide.items()})
 
 
 @jax.jit

@@ -1,22 +1,25 @@
 """Streaming likelihood updates, shrinkage and optimism."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.sharding import Mesh
+import numpy as np
+from jax import Array
+from jaxtyping import Int
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block, on_gathered
-from ib_jax._core.compile import tuned_jit
+from ib_jax._core.blocks import Block
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record, assign
+from ib_jax._core.schedule import Blocks, Highest, add_up, loop, merge, program
+from ib_jax._core.xla import tuned_jit
 from ib_jax.estimators.likelihood.streaming_em import Batch, Tallies, add_batch, e_step
 from ib_jax.estimators.shrinkage import shrink
-from ib_jax.learners.base import BlockLearner
-from ib_jax.learners.seen_prices import SeenPrices, break_even, offered_prices
+from ib_jax.learners.base import STORED, BlockLearner, Source
+from ib_jax.learners.seen_prices import SeenPrices, break_even
+from ib_jax.model import Campaign
 from ib_jax.planning.evaluate import outcomes
 from ib_jax.planning.plan import plan
 
@@ -48,10 +51,49 @@ class LikelihoodUcbState(Record):
     tallies: Tallies
     pending: Batch
 
-    @property
-    def _guesses(self) -> tuple[Array, Array, Array]:
-        # A guess of 0 would never be credited with a conversion, and so never recover.
-        return jnp.maximum(self.beta, self.beta_se / 4), self.rate, self.organic_rate
+
+@tuned_jit
+def _guesses(state: LikelihoodUcbState) -> tuple[Array, Array, Array]:
+    # A guess of 0 would never be credited with a conversion, and so never recover.
+    return jnp.maximum(state.beta, state.beta_se / 4), state.rate, state.organic_rate
+
+
+class _Digest(NamedTuple):
+    seen: Int[Array, ""]
+    dropped: Int[Array, ""]
+    counts: Int[Array, "round bin"]
+    highest: Highest
+    batch: Batch
+
+    @classmethod
+    def zero(cls, _: Any, __: Source, campaign: Campaign, *___: Any) -> "_Digest":
+        prices, none = SeenPrices.empty(campaign.horizon), jnp.int32(0)
+        batch = Batch.empty(campaign.horizon, prices.highest.dtype)
+        return cls(none, none, prices.counts, Highest(prices.highest), batch)
+
+    def add(
+        self, item: Any, source: Source, campaign: Campaign, guesses: Any, first: Array
+    ) -> "_Digest":
+        block = source(item)
+        assert block.hob is not None
+        place = block.number - first
+        batch, causeless = e_step(block, (place < 4) | (place % 8 == 0), *guesses)
+        prices = SeenPrices(self.counts, self.highest.value).add(
+            campaign, block.hob, block.contested
+        )
+        counts = self.seen + block.size, self.dropped + block.dropped + causeless, prices.counts
+        return _Digest(*counts, Highest(prices.highest), merge(self.batch, batch))
+
+
+@tuned_jit
+def _absorb(state: LikelihoodUcbState, digest: _Digest) -> LikelihoodUcbState:
+    highest = jnp.maximum(state.prices.highest, digest.highest.value)
+    return state.replace(
+        seen=state.seen + digest.seen,
+        dropped=state.dropped + digest.dropped,
+        prices=SeenPrices(state.prices.counts + digest.counts, highest),
+        pending=merge(state.pending, digest.batch),
+    )
 
 
 class LikelihoodUcb(BlockLearner):
@@ -68,6 +110,7 @@ class LikelihoodUcb(BlockLearner):
     _: KW_ONLY
     optimism: Any = 0.45
 
+    _adds_up: ClassVar = True
     _dropped_because: ClassVar = (
         "If they come before any win they are organic, which needs a finite observed_until."
     )
@@ -80,11 +123,15 @@ class LikelihoodUcb(BlockLearner):
         """The state before any episode."""
         return _init(self)
 
-    def _take(self, state: LikelihoodUcbState, blocks: Block, mesh: Mesh | None) -> Any:
-        return _absorb_all(self, state, blocks, mesh)
+    def _take(self, state: LikelihoodUcbState, blocks: Blocks, source: Source) -> Any:
+        shared = source, self.campaign, _guesses(state), blocks.first
+        return _absorb(state, add_up(_Digest.add, blocks, *shared, zero=_Digest.zero))
+
+    def _update(self, state: LikelihoodUcbState, stored: Block) -> LikelihoodUcbState:
+        return _update(self, state, stored)
 
     def _bids(self, state: LikelihoodUcbState) -> Array:
-        neglect = jnp.log1p(state.seen / (state.tallies.beta.exposure + 1))
+        neglect = jnp.log1p(state.seen.astype(state.beta.dtype) / (state.tallies.beta.exposure + 1))
         optimistic = state.beta + self.optimism * jnp.sqrt(neglect) * state.beta_se
         return plan(state.prices.model(self.campaign, optimistic, state.seen), self.bids).policy
 
@@ -95,22 +142,9 @@ class LikelihoodUcb(BlockLearner):
         size = jnp.min(enough / jnp.maximum(outcomes(model, policy).win_probability, 1e-9))
         return jnp.clip(jnp.minimum(size, 2.0**30).astype(jnp.int32), offered // 64 + 1, offered)
 
-    def _digest(self, state: LikelihoodUcbState, block: Block) -> tuple[Any, ...]:
-        batch, causeless = e_step(block, *state._guesses)
-        return block.size, block.dropped + causeless, offered_prices(block), batch
-
-    def _absorb(self, state: LikelihoodUcbState, digest: tuple[Any, ...]) -> LikelihoodUcbState:
-        size, dropped, hob, sums = digest
-        return state.replace(
-            seen=state.seen + size,
-            dropped=state.dropped + dropped,
-            prices=state.prices.add(self.campaign, hob),
-            pending=jax.tree.map(jnp.add, state.pending, sums),
-        )
-
     def _settle(self, state: LikelihoodUcbState) -> LikelihoodUcbState:
-        kept = ratio(state.settled.astype(state.beta.dtype), state.seen) ** _FORGET
-        tallies = add_batch(state.tallies, kept, state.pending, *state._guesses)
+        kept = ratio(*(x.astype(state.beta.dtype) for x in (state.settled, state.seen))) ** _FORGET
+        tallies = add_batch(state.tallies, kept, state.pending, *_guesses(state))
         cells, organic, lag = tallies.beta, tallies.organic, tallies.lag
         # Corrections can overshoot on little data, so a total keeps half of its plain credit.
         # The one extra conversion is imagined, from wins that break even.
@@ -147,27 +181,51 @@ def _init(learner: LikelihoodUcb) -> LikelihoodUcbState:
     return LikelihoodUcbState(table, table, rate, guess / 10, zero, zero, zero, prices, *sums)
 
 
-@tuned_jit(3)
-def _absorb_all(
-    learner: LikelihoodUcb, state: LikelihoodUcbState, blocks: Block, mesh: Mesh | None
-) -> Any:
+class _Step(NamedTuple):
+    first: Int[Array, ""]  # The next block. Negative ones are rehearsals of the first.
+    blocks: Int[Array, ""]
+    state: LikelihoodUcbState
+
+
+@program
+def _update(learner: LikelihoodUcb, start: LikelihoodUcbState, stored: Block) -> LikelihoodUcbState:
     """Take a batch of any size in steps no larger than a quarter of what came before."""
+    stored, first = _first_step(start, stored)
 
-    def run(blocks: Block, learner: LikelihoodUcb, start: LikelihoodUcbState) -> LikelihoodUcbState:
-        last = jnp.sum(blocks.size > 0, dtype=jnp.int32) - 1
+    def take(step: _Step) -> _Step:
+        blocks = Blocks(stored, len(stored.size), None, _at_least_0(step.first), step.blocks)
+        return _next_step(
+            learner, start, stored.size, step, learner._take(step.state, blocks, STORED)
+        )
 
-        def step(i: Array, state: LikelihoodUcbState) -> LikelihoodUcbState:
-            block = jax.tree.map(lambda leaf: leaf[jnp.maximum(i, 0)], blocks)
-            state = learner._absorb(state, learner._digest(state, block))
-            due = (i < 0) | (i == last) | (state.seen - state.settled >= state.settled // 4)
-            state = lax.cond(due, learner._settle, lambda state: state, state)
-            guesses = {
-                name: getattr(state, name) for name in ("beta", "beta_se", "rate", "organic_rate")
-            }
-            return lax.cond(i < 0, lambda: start.replace(**guesses), lambda: state)
+    return loop(lambda step: step.blocks > 0, take, first).state
 
-        # A first block that outweighs the past is rehearsed, to improve the guesses that share it.
-        first = jnp.where(blocks.size[0] > start.seen, -_WARM_UP, 0).astype(jnp.int32)
-        return lax.fori_loop(first, last + 1, step, start)
 
-    return on_gathered(mesh, run, blocks, learner, state)
+_at_least_0 = jax.jit(lambda x: jnp.maximum(x, 0))
+
+
+@tuned_jit
+def _first_step(start: LikelihoodUcbState, stored: Block) -> tuple[Block, _Step]:
+    # A first block that outweighs the past is rehearsed, to improve the guesses that share it.
+    first = jnp.where(stored.size[0] > start.seen, np.int32(-_WARM_UP), 0)
+    numbered = stored.replace(number=jnp.arange(len(stored.size), dtype=jnp.int32))
+    return numbered, _step(first, start, stored.size)
+
+
+@tuned_jit
+def _next_step(
+    learner: LikelihoodUcb, start: LikelihoodUcbState, sizes: Array, last: _Step, state: Any
+) -> _Step:
+    state = learner._settle(state)
+    guesses = {name: getattr(state, name) for name in ("beta", "beta_se", "rate", "organic_rate")}
+    state = jax.tree.map(
+        lambda a, b: jnp.where(last.first < 0, a, b), start.replace(**guesses), state
+    )
+    return _step(last.first + last.blocks, state, sizes)
+
+
+def _step(first: Array, state: LikelihoodUcbState, sizes: Int[Array, " block"]) -> _Step:
+    wanted = jnp.where(
+        first < 0, 1, jnp.maximum(-(-(state.settled // 4) // jnp.maximum(sizes[0], 1)), 1)
+    )
+    return _Step(first, jnp.minimum(wanted, jnp.sum(sizes > 0, dtype=jnp.int32) - first), state)

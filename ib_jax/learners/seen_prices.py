@@ -6,11 +6,12 @@ is irrelevant. A bin stands at the highest price seen in it, where the distribut
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from ib_jax._core.blocks import Block
 from ib_jax._core.checks import float_type
-from ib_jax._core.numerics import add_at, ratio
+from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record, unchecked
+from ib_jax._core.xla import add_at, max_at
 from ib_jax.markets import Histogram
 from ib_jax.model import Campaign, Model, bidder_model
 
@@ -28,19 +29,19 @@ class SeenPrices(Record):
             jnp.zeros((horizon, _BINS), jnp.int32), jnp.zeros((horizon, _BINS), float_type())
         )
 
-    def add(self, campaign: Campaign, hob: Array) -> "SeenPrices":
-        """`hob` is from `offered_prices`."""
+    def add(
+        self,
+        campaign: Campaign,
+        hob: Float[Array, "round episode"],
+        offered: Bool[Array, "round episode"],
+    ) -> "SeenPrices":
         max_bid = jnp.reshape(campaign.max_bid, (-1, 1))
-        octaves = jnp.log2(jnp.maximum(hob, 0) / max_bid)
+        octaves = jnp.log2(hob / max_bid)
         place = jnp.clip(_BINS - 1 + octaves * _PER_OCTAVE, 0, _BINS - 2).astype(jnp.int32)
         first = _BINS * jnp.arange(len(hob), dtype=jnp.int32)[:, None]
         index = (first + jnp.where(hob > max_bid, _BINS - 1, place)).ravel()
-        counts = add_at(self.counts.ravel(), index, (hob >= 0).astype(jnp.int32).ravel())
-        highest = (
-            self.highest.ravel()
-            .at[index]
-            .max(hob.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        counts = add_at(self.counts.ravel(), index, offered.astype(jnp.int32).ravel())
+        highest = max_at(self.highest.ravel(), index, jnp.where(offered, hob, 0).ravel())
         return SeenPrices(counts.reshape(-1, _BINS), highest.reshape(-1, _BINS))
 
     def model(self, campaign: Campaign, beta: Array, episodes: Array) -> Model:
@@ -56,12 +57,6 @@ class SeenPrices(Record):
         )
         rate = ratio(auctions, episodes.astype(beta.dtype), 1.0)
         return bidder_model(campaign, beta, market, rate)
-
-
-def offered_prices(block: Block) -> Array:
-    """[H, S], the highest other bids, and -1 where there was no auction."""
-    assert block.hob is not None
-    return jnp.where(block.contested, block.hob, -1)
 
 
 def break_even(campaign: Campaign) -> Array:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ib_jax._core.numerics import count_below, take
+from ib_jax._core.numerics import count_below
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
+from ib_jax._core.xla import take
 from ib_jax.auctions import FirstPrice, chance_and_cost
 from ib_jax.model import Model
 
@@ -79,7 +80,7 @@ def _peak(model: Model, worth: Array, h: Any) -> Array | None:
     low, span = lax.stop_gradient((least, jnp.clip(w, least, most) - least))
 
     def halve(i: Array, share: Array) -> Array:
-        step = jnp.exp2(-1.0 - i).astype(w.dtype)
+        step = jnp.exp2(-1 - jnp.asarray(i, w.dtype))
         return share + jnp.where(rising(low + (share + step) * span), step, 0)
 
     share = lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(w))
@@ -143,7 +144,7 @@ def _search_all_bids(model: Model, worth: Array, h: Any) -> tuple[Array, Array]:
     def zoom(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         step = (bracket[1] - bracket[0]) / _ZOOM_POINTS
         best = jnp.argmax(_gain(fixed, w[None], bracket[0][None] + steps * step[None], h), axis=0)
-        centre = bracket[0] + best * step
+        centre = bracket[0] + best.astype(step.dtype) * step
         return jnp.maximum(centre - step, low), jnp.minimum(centre + step, high)
 
     refined = jnp.add(*lax.fori_loop(0, _ZOOMS, zoom, (low, high))) / 2

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ib_jax._core import checks
-from ib_jax._core.numerics import dot, ratio
+from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record, unchecked
+from ib_jax._core.xla import dot
 from ib_jax.model import Model, check_model
 from ib_jax.planning.evaluate import outcomes
 from ib_jax.planning.plan import check_grid, plan

@@ -1,25 +1,24 @@
-"""Simulating any number of episodes: sizing the buffers, and spreading blocks over devices."""
+"""Simulating any number of episodes: checking the request and sizing the buffers."""
 
-import functools
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from ib_jax._core import checks
-from ib_jax._core.blocks import Block, across, block_width
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.draws import Words
+from ib_jax._core import checks, devices
+from ib_jax._core.blocks import Block, block_width
+from ib_jax._core.draws import key_words
 from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
+from ib_jax._core.schedule import Blocks, map_blocks
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.model import Model, cheapest_path, check_intensity, check_model
-from ib_jax.simulation.kernel import Job, simulate_block
+from ib_jax.simulation.draws import RedrawnPrices
+from ib_jax.simulation.kernel import Job, Run, simulate_block
 from ib_jax.simulation.user_types import UserTypes
 
 # Up to this many auctions, buffers have room for beta = 1 whatever the model, so that models with
@@ -53,18 +52,16 @@ def simulate(
     """
     checks.check_key(key)
     check_model(model)
+    devices.count(mesh)
     policy = checks.table("policy", policy, model.horizon, at_least=0)
     num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout=holdout, user_types=user_types, capacity=capacity)
-    num_blocks = count_blocks(job, num_episodes, mesh)
-    processes = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
     check_fits(
-        num_blocks * block_bytes(job) / processes,
+        num_episodes / job.width * _block_bytes(job) / len(devices.processes(mesh)),
         f"num_episodes: holding {num_episodes:,} episodes",
         "Use ib.stream, which reduces episodes block by block and never holds them all.",
     )
-    blocks = simulate_blocks(job, policy, key, *divide(num_episodes, job), num_blocks, mesh)
-    episodes = Episodes(blocks, policy, num_episodes, mesh)
+    episodes = run_episodes(plan_run(key, job, policy, num_episodes), num_episodes, mesh)
     if capacity is not None:
         check_episodes(episodes)
     return episodes
@@ -125,55 +122,44 @@ def _most_conversions(model: Model, organic_scale: float) -> float:
     return organic * window - float(cheapest_path(-gain, np.ones((model.horizon, 1)))[0])
 
 
-def count_blocks(job: Job, num_episodes: int, mesh: Mesh | None) -> int:
-    """Enough blocks for the episodes, and the same number on each device."""
-    if mesh is not None:
-        checks.instance("mesh", mesh, Mesh, "Build one with jax.make_mesh.")
-    devices = 1 if mesh is None else mesh.size
-    return -(-num_episodes // (job.width * devices)) * devices
-
-
-def block_bytes(job: Job) -> int:
+def _block_bytes(job: Job) -> int:
     size = checks.float_type().itemsize
-    return job.width * (job.model.horizon * (size + 3) + size) + job.slots * (size + 4)
+    flags = 1 / 8 + job.missing_auctions + (job.holdout is not None)
+    return int(job.width * (job.model.horizon * flags + size + 4) + job.slots * (size + 4))
 
 
-def divide(num_episodes: int, job: Job) -> tuple[Any, Any]:
-    """The number of full blocks, and of episodes in the next: the product may not fit 32 bits."""
+def plan_run(key: chex.PRNGKey, job: Job, policy: Array, num_episodes: int) -> Run:
     full, rest = divmod(num_episodes, job.width)
-    return np.uint32(full), np.int32(rest)
+    run = Run(job, policy, _key_words(key), *checks.to_device((np.int32(full), np.int32(rest))))
+    return _no_gradient(run) if checks.is_traced(job, policy) else run
 
 
-def key_words(key: chex.PRNGKey) -> Words:
-    first, second = jax.random.bits(key, (2,), jnp.uint32)
-    return first, second
+_key_words = jax.jit(key_words)
 
 
-def block_at(
-    job: Job, policy: Array, words: Words, full: Array, rest: Array, index: Array
-) -> Block:
-    """Block `index` of a run of `full` blocks and `rest` more episodes."""
-    size = jnp.where(index < full, job.width, jnp.where(index == full, rest, 0))
-    return simulate_block(job, policy, words, index, size.astype(jnp.int32))
+@jax.custom_jvp
+def _no_gradient(run: Run) -> Run:
+    return run
 
 
-@tuned_jit(5, 6)
-def simulate_blocks(
-    job: Job,
-    policy: Array,
-    key: chex.PRNGKey,
-    full: Array,
-    rest: Array,
-    num_blocks: int,
-    mesh: Mesh | None,
-) -> Block:
-    def local(*arguments: Any) -> Block:
-        index = jnp.arange(
-            num_blocks if mesh is None else num_blocks // mesh.size, dtype=jnp.uint32
-        )
-        if mesh is not None:
-            index += len(index) * lax.axis_index(mesh.axis_names).astype(jnp.uint32)
-        return lax.map(functools.partial(block_at, *arguments), index)
+@_no_gradient.defjvp
+def _refuse_gradient(*_: Any) -> NoReturn:
+    raise ValueError(
+        "simulate: wins and conversions are counts, so a gradient through them would be 0 and "
+        "wrong. Differentiate ib.evaluate, the exact expected utility, or pass the model and the "
+        "policy through jax.lax.stop_gradient."
+    )
 
-    run = local if mesh is None else across(mesh, local, [False] * 5, True)
-    return run(job, policy, key_words(key), full, rest)
+
+def run_episodes(run: Run, num_episodes: int, mesh: Mesh | None, room: int = 0) -> Episodes:
+    """The run's episodes, in blocks that could hold `room` of them if that is more."""
+    job, each = run.job, devices.count(mesh)
+    size = -(-max(num_episodes, room) // (job.width * each)) * each
+    blocks = map_blocks(_stored_block, Blocks(None, size, mesh), run)
+    model = job.model
+    prices = RedrawnPrices(run.words, model.market, job.user_types, model.auction, run.policy)
+    return Episodes(blocks, num_episodes, size, mesh, run.policy, prices)
+
+
+def _stored_block(number: Array, run: Run) -> Block:
+    return simulate_block(number, run).replace(hob=None)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ib_jax._core import checks
-from ib_jax._core.numerics import count_below, take
+from ib_jax._core.numerics import count_below
 from ib_jax._core.record import Record, assign
+from ib_jax._core.xla import take
 
 
 class UserTypes(Record):

@@ -1,34 +1,37 @@
 """The learning loop, with exact regret."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float, Int
 
-from ib_jax._core import checks
-from ib_jax._core.blocks import MAX_WIDTH, across
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.record import Record, unchecked
-from ib_jax.episodes import Episodes, check_dropped
+from ib_jax._core import checks, devices
+from ib_jax._core.blocks import MAX_WIDTH, Block
+from ib_jax._core.draws import key_words
+from ib_jax._core.record import Record
+from ib_jax._core.schedule import Blocks, compiled, loop, on_threads
+from ib_jax._core.xla import tuned_jit
+from ib_jax.episodes import check_dropped
 from ib_jax.learners.base import BlockLearner, Learner
 from ib_jax.model import Model, check_model
 from ib_jax.planning.evaluate import evaluate
 from ib_jax.planning.plan import plan
-from ib_jax.simulation.kernel import Job, simulate_block
-from ib_jax.simulation.simulate import count_blocks, divide, key_words, prepare, simulate_blocks
-
-Progress = Callable[[int, int], None]
-"""Called now and then with the work done and the total."""
+from ib_jax.simulation.kernel import Job, Run, simulate_block
+from ib_jax.simulation.simulate import plan_run, prepare, run_episodes
+from ib_jax.studies.progress import Progress
 
 MAX_EPISODES = 2**31 - 1
 # A user's learner gets its episodes in buffers of these many blocks, so few programs are compiled.
 _LADDER = (1, 8, 64)
+_MOST_CHECKPOINTS = 128
+# An accelerator plays at most this share of a run's blocks side by side: most batches are smaller.
+_WAVE = 1 / 128
 
 
 class LearnResult(Record):
@@ -72,34 +75,34 @@ def learn(
     checks.check_key(key)
     ends = checkpoints(num_episodes)
     job = check_run(model, learner, capacity)
-    count_blocks(job, 1, mesh)
-    largest = np.int32(
-        MAX_EPISODES
-        if batch_size is None
-        else min(checks.count("batch_size", batch_size), MAX_EPISODES)
-    )
-    optimum = plan(model).value
-    state, parts = learner.init(), []
+    devices.count(mesh)
+    largest = MAX_EPISODES if batch_size is None else checks.count("batch_size", batch_size)
+    largest, optimum = min(largest, MAX_EPISODES), plan(model).value
     if compiles(learner):
         assert isinstance(learner, BlockLearner)
-        state = learner._room_for(state, int(ends[-1]))
-        advance: Any = _advance
+        course = Course.of(key, learner, job, optimum, ends, largest, mesh)
+        play = course.start()
+        # Traced, the run is one loop. Otherwise it returns at each checkpoint to report progress.
+        if checks.is_traced(course, play):
+            play, progress = _advance(course, play, ends[-1]), None
+        elif learner._adds_up and largest > 2 * job.width and on_threads(course.blocks):
+            advance: Any = Course.advance
+        else:
+            advance, play = _advance, jax.device_put(play, may_alias=False)
+        for end in [] if checks.is_traced(play) else ends[-1 if progress is None else 0 :]:
+            play = advance(course, play, end)
+            if progress is not None:
+                progress(int(play.done), int(ends[-1]))
+        state, regret, policy = play.state, play.regret, play.policy
     else:
-        advance = _advance_in_python
-    # Traced, the run is one loop. Otherwise it returns at each checkpoint to report progress.
-    traced = checks.is_traced(key, model, learner, state)
-    spans = spans_of(ends)
-    for span in [spans] if traced else spans[:, None]:
-        state, regret, policy = advance(learner, state, job, optimum, key, span, largest, mesh)
-        parts.append(regret)
-        if progress is not None and not traced:
-            jax.block_until_ready(regret)
-            progress(int(span[-1, 1]), int(ends[-1]))
+        state, regret, policy = _learn_in_python(
+            key, learner, job, optimum, ends, largest, mesh, progress
+        )
     if isinstance(learner, BlockLearner):
         check_dropped(state.dropped, learner._dropped_because)
-    if checks.is_traced(parts):
-        return LearnResult(ends, jnp.cumsum(jnp.concatenate(parts)), optimum, policy, state)
-    total = np.cumsum(np.concatenate([np.asarray(part, np.float64) for part in parts]))
+    if checks.is_traced(regret):
+        return LearnResult(ends, jnp.cumsum(regret[: len(ends)]), optimum, policy, state)
+    total = np.cumsum(np.asarray(regret, np.float64)[: len(ends)])
     return LearnResult(ends.astype(np.int64), total, optimum, policy, state)
 
 
@@ -116,14 +119,7 @@ def checkpoints(num_episodes: int) -> np.ndarray:
     return np.array(ends, np.int32)
 
 
-def spans_of(ends: np.ndarray) -> np.ndarray:
-    """[K, 2], the episodes done at the start and the end of each stretch between checkpoints."""
-    return np.stack([np.append(np.int32(0), ends[:-1]), ends], axis=1)
-
-
-def check_run(
-    model: Model, learner: Any, capacity: float | None = None, size: int = MAX_WIDTH
-) -> Job:
+def check_run(model: Model, learner: Any, capacity: float | None = None) -> Job:
     check_model(model)
     missing = [
         name for name in ("init", "policy", "update") if not callable(getattr(learner, name, None))
@@ -138,7 +134,7 @@ def check_run(
             f"learner: its campaign has {learner.campaign.horizon} rounds, and the model has "
             f"{model.horizon}. Build it from model.campaign."
         )
-    return prepare(model, size, capacity=capacity)
+    return prepare(model, MAX_WIDTH, capacity=capacity)
 
 
 def compiles(learner: Any) -> bool:
@@ -160,101 +156,137 @@ def _shortfall(model: Model, optimum: Array, policy: Array) -> Array:
     return jnp.maximum(optimum - evaluate(model, policy), 0)
 
 
-def run_spans(
-    learner: BlockLearner,
-    state: Any,
-    job: Job,
-    optimum: Array,
-    key: chex.PRNGKey,
-    spans: Array,
-    largest: Array,
-    mesh: Mesh | None = None,
-) -> tuple[Any, Array, Array]:
-    """Play each (start, end) of `spans`; return the state, each span's regret and the last policy.
+class Play(NamedTuple):
+    done: Int[Array, ""]
+    state: Any
+    regret: Float[Array, " checkpoint"]  # Since the one before.
+    policy: Float[Array, "round gap"]
 
-    With a mesh, this runs on every device: they digest different blocks, and all absorb them all.
-    """
-    devices = 1 if mesh is None else mesh.size
-    device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
 
-    def play_batch(end: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        done, state, regret, _ = carry
-        policy_key, episode_key = _batch_keys(key, done)
-        policy, words = learner.policy(policy_key, state), key_words(episode_key)
-        size = learner._batch(state, policy, jnp.minimum(end - done, largest))
+class _Simulator(Record):
+    run: Run
 
-        def play_blocks(step: Array, state: Any) -> Any:
-            index = step * devices + device
-            real = jnp.clip(size - index * job.width, 0, job.width)
-            digest = learner._digest(state, simulate_block(job, policy, words, index, real))
-            if mesh is None:
-                return learner._absorb(state, digest)
-            digests = lax.all_gather(digest, mesh.axis_names)
-            return lax.scan(lambda state, one: (learner._absorb(state, one), None), state, digests)[
-                0
-            ]
+    def __call__(self, number: Array) -> Block:
+        return simulate_block(number, self.run)
 
-        state = lax.fori_loop(jnp.int32(0), -(-size // (job.width * devices)), play_blocks, state)
-        regret += size * _shortfall(job.model, optimum, policy)
-        return done + size, learner._settle(state), regret, policy
 
-    def play_span(carry: tuple[Any, Array], span: Array) -> tuple[Any, Array]:
-        start = span[0], carry[0], jnp.zeros_like(optimum), carry[1]
-        _, state, regret, policy = lax.while_loop(
-            lambda carry: carry[0] < span[1], functools.partial(play_batch, span[1]), start
+class Course(Record):
+    """A built-in learner's run."""
+
+    key: chex.PRNGKey
+    learner: BlockLearner
+    job: Job
+    optimum: Float[Array, ""]
+    ends: Int[Array, " checkpoint"]  # Padded, so that runs of any length share a program.
+    largest: Int[Array, ""]
+    blocks: Blocks
+
+    @classmethod
+    def of(
+        cls,
+        key: chex.PRNGKey,
+        learner: BlockLearner,
+        job: Job,
+        optimum: Array,
+        ends: np.ndarray,
+        largest: int = MAX_EPISODES,
+        mesh: Mesh | None = None,
+    ) -> "Course":
+        blocks = Blocks(None, max(int(learner.num_episodes / job.width * _WAVE), 1), mesh)
+        ends = np.pad(ends, (0, _MOST_CHECKPOINTS - len(ends)), "edge")
+        return cls(
+            key,
+            learner,
+            job,
+            optimum,
+            checks.to_device(ends),
+            checks.to_device(np.int32(largest)),
+            blocks,
         )
-        return (state, policy), regret
 
-    (state, policy), regret = lax.scan(play_span, (state, jnp.zeros_like(job.model.beta)), spans)
-    return state, regret, policy
+    def start(self) -> Play:
+        state = self.learner._room_for(self.learner.init(), int(np.asarray(self.ends)[-1]))
+        zeros = (np.zeros(x.shape, self.optimum.dtype) for x in (self.ends, self.job.model.beta))
+        return Play(checks.to_device(np.int32(0)), state, *map(checks.to_device, zeros))
+
+    def advance(self, play: Play, end: Any) -> Play:
+        """A `program` that plays batches until `end` episodes are done."""
+
+        def play_batch(play: Play) -> Play:
+            run, count, after = _choose(self, play)
+            state = self.learner._take(
+                play.state, self.blocks.replace(count=count), _Simulator(run)
+            )
+            return after._replace(state=_settle(self.learner, state))
+
+        return loop(lambda play: play.done < end, play_batch, play)
 
 
-@tuned_jit(7, donate=(1,))
-def _advance(*arguments: Any) -> tuple[Any, Array, Array]:
-    *arguments, mesh = arguments  # type: ignore[assignment]
-    if mesh is None:
-        return run_spans(*arguments)
-    return across(mesh, functools.partial(run_spans, mesh=mesh), [False] * 7, False)(*arguments)
+_advance = compiled(Course.advance, donate=(1,))
 
 
-def _advance_in_python(
+@tuned_jit
+def _choose(course: Course, play: Play) -> tuple[Run, Int[Array, ""], Play]:
+    """The next batch, its blocks, and the play after it, but for the learner's state."""
+    learner, job = course.learner, course.job
+    policy_key, episode_key = _batch_keys(course.key, play.done)
+    policy, checkpoint = learner.policy(policy_key, play.state), jnp.sum(course.ends <= play.done)
+    size = learner._batch(
+        play.state, policy, jnp.minimum(course.ends[checkpoint] - play.done, course.largest)
+    )
+    lost = size.astype(policy.dtype) * _shortfall(job.model, course.optimum, policy)
+    run = Run(job, policy, key_words(episode_key), *jnp.divmod(size, job.width))
+    return (
+        run,
+        -(-size // job.width),
+        Play(play.done + size, None, play.regret.at[checkpoint].add(lost), policy),
+    )
+
+
+@tuned_jit
+def _settle(learner: BlockLearner, state: Any) -> Any:
+    return learner._settle(state)
+
+
+def _learn_in_python(
+    key: chex.PRNGKey,
     learner: Learner,
-    state: Any,
     job: Job,
     optimum: Array,
-    key: chex.PRNGKey,
-    spans: np.ndarray,
+    ends: np.ndarray,
     largest: int,
     mesh: Mesh | None,
-) -> tuple[Any, Any, Array]:
-    """`run_spans` for any learner: it may use NumPy, and sees episodes of their true size."""
-    model, regrets = job.model, []
-    for start, end in spans.tolist():
+    progress: Progress | None,
+) -> tuple[Any, Array, Array]:
+    """For any learner: it may use NumPy, and sees episodes of their true size."""
+    model, state, regrets = job.model, learner.init(), []
+    for start, end in itertools.pairwise([0, *ends.tolist()]):
         regret: Any = 0.0
-        for done in range(start, end, int(largest)):
+        for done in range(start, end, largest):
             policy_key, episode_key = _batch_keys(key, done)
             policy = _checked_policy(model, learner.policy(policy_key, state))
-            size = min(end - done, int(largest))
+            size = min(end - done, largest)
             for first in range(0, size, _LADDER[-1] * job.width):
                 piece = min(size - first, _LADDER[-1] * job.width)
                 room = next(rung * job.width for rung in _LADDER if rung * job.width >= piece)
-                blocks = simulate_blocks(
-                    job,
-                    policy,
-                    jax.random.fold_in(episode_key, first) if first else episode_key,
-                    *divide(piece, job),
-                    count_blocks(job, room, mesh),
-                    mesh,
-                )
+                piece_key = jax.random.fold_in(episode_key, first) if first else episode_key
+                episodes = run_episodes(plan_run(piece_key, job, policy, piece), piece, mesh, room)
                 # A learner sees what a bidder would: not what caused each conversion.
-                seen = unchecked(blocks, source=None, utility=None)
-                state = learner.update(state, Episodes(seen, policy, piece, mesh))
+                seen = episodes._blocks.replace(source=None, utility=None)
+                state = learner.update(state, episodes.replace(_blocks=seen))
             regret += size * _shortfall(model, optimum, policy)
         regrets.append(regret)
+        if progress is not None and not checks.is_traced(regret):
+            progress(end, int(ends[-1]))
     return state, jnp.stack(regrets), policy
 
 
 def _checked_policy(model: Model, policy: Any) -> Array:
+    if not hasattr(policy, "__len__") or getattr(policy, "ndim", 2) != 2:
+        raise ValueError(
+            f"the learner's policy: got {policy!r:.60}, expected a table of bids with shape "
+            f"{model.beta.shape}. For one bid everywhere, return np.full({model.beta.shape}, bid)."
+        )
     policy = checks.table("the learner's policy", policy, model.horizon, at_least=0)
     if not checks.is_traced(policy, model.max_bid):
         bids = np.asarray(policy)

@@ -1,9 +1,11 @@
 """Statistics of more episodes than memory holds."""
 
+import collections
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -11,26 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jaxtyping import Float, Int
 
-from ib_jax._core import checks
-from ib_jax._core.blocks import Block, partial_sums
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.numerics import add_at, power_of_two
-from ib_jax._core.record import Record
+from ib_jax._core import checks, devices
+from ib_jax._core.blocks import Block
+from ib_jax._core.numerics import power_of_two
+from ib_jax._core.schedule import Blocks, add_up, merge
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate
-from ib_jax.estimators.likelihood.score import Parameters, block_score, check_parameters
+from ib_jax.estimators.likelihood.causes import Parameters, parameters_of
+from ib_jax.estimators.likelihood.score import score
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve
-from ib_jax.estimators.pamm.state_match import StateSums, bid_ranges, state_sums, to_contrasts
+from ib_jax.estimators.pamm.state_match import BidRanges, StateSums, bid_ranges, to_contrasts
 from ib_jax.model import Model, check_model
-from ib_jax.simulation.kernel import Job
-from ib_jax.simulation.simulate import block_at, count_blocks, divide, key_words, prepare
+from ib_jax.simulation.kernel import Run, simulate_block
+from ib_jax.simulation.simulate import plan_run, prepare
 from ib_jax.simulation.user_types import UserTypes
-from ib_jax.studies.learn import Progress
+from ib_jax.studies.progress import Progress
 
-_BLOCKS_PER_STEP = 128
+# One step's counts must stay exact in 32 bits. The host adds up the steps in 64.
+_BLOCKS_PER_STEP, _SLOTS_PER_STEP = 2**11, 2**30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,12 +96,48 @@ class Summary:
         return Summary(**{name: add(name) for name in names}, _at=self._at)
 
 
-class _Sums(Record):
-    conversions: Array
-    wins: Array
-    utility: Array | None
-    states: StateSums
+class _Sums(NamedTuple):
+    conversions: Int[Array, ""]
+    wins: Int[Array, "round gap"]
+    utility: Float[Array, " 2"] | None
     likelihood: tuple[Array, Parameters] | None
+    states: StateSums | None
+
+    @classmethod
+    def of(cls, block: Block, at: Parameters | None) -> "_Sums":
+        """All but `states`, which are updated in place."""
+        utility = block.utility
+        utility = None if utility is None else jnp.stack([utility.sum(), (utility**2).sum()])
+        return cls(
+            block.conversions(),
+            block.wins(),
+            utility,
+            None if at is None else score(block, at),
+            None,
+        )
+
+    @classmethod
+    def zero(
+        cls, item: Any, run: Run | None, at: Parameters | None, ranges: BidRanges | None
+    ) -> "_Sums":
+        block = jax.eval_shape(_block, item, run)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(_terms, block, at))
+        return zeros._replace(states=StateSums.zero(block, ranges))
+
+    def add(
+        self, item: Any, run: Run | None, at: Parameters | None, ranges: BidRanges | None
+    ) -> "_Sums":
+        assert self.states is not None
+        block = _block(item, run)
+        sums = merge(self._replace(states=None), _terms(block, at))
+        return sums._replace(states=self.states.add(block, ranges))
+
+
+_terms = jax.jit(_Sums.of)
+
+
+def _block(item: Any, run: Run | None) -> Block:
+    return item if run is None else simulate_block(item, run)
 
 
 def stream(
@@ -126,24 +166,16 @@ def stream(
     num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout=holdout, user_types=user_types)
     at = _parameters(likelihood_at, model.horizon, model.observed_until)
-    needed, devices = count_blocks(job, num_episodes, mesh), 1 if mesh is None else mesh.size
+    needed = -(-num_episodes // job.width)
     if needed >= 2**31:
         raise ValueError(
             f"num_episodes: got {num_episodes:,}, and one key gives under {2**31 * job.width:,}. "
             "Add up streams with different keys."
         )
-    # A short run takes short steps, so that little is simulated past its last episode.
-    step = min(_BLOCKS_PER_STEP, power_of_two(needed / devices / 16)) * devices
-    total = None
-    for first in range(0, needed, step):
-        index = np.arange(first, first + step, dtype=np.uint32)
-        sums = _to_host(
-            _simulate_sums(job, policy, key, *divide(num_episodes, job), index, at, mesh)
-        )
-        total = sums if total is None else jax.tree.map(np.add, total, sums)
+    run = plan_run(key, job, policy, num_episodes)
+    for done, total in _running_sums(Blocks(None, needed, mesh), job.slots, run, at, None):  # noqa: B007
         if progress is not None:
-            progress(min((first + step) * job.width, num_episodes), num_episodes)
-    assert total is not None
+            progress(min(done * job.width, num_episodes), num_episodes)
     return _summary(total, num_episodes, at)
 
 
@@ -153,9 +185,10 @@ def summarize(episodes: Episodes, *, likelihood_at: Any = None) -> Summary:
     _check_concrete(episodes)
     check_on_the_round(episodes)
     at = _parameters(likelihood_at, episodes.horizon, episodes.observed_until)
-    return _summary(
-        _to_host(_stored_sums(episodes._blocks, at, episodes._mesh)), episodes.num_episodes, at
-    )
+    slots = math.prod(episodes._blocks.time.shape[1:])
+    sums = _running_sums(episodes._stack, slots, None, at, bid_ranges(episodes._stack))
+    _, total = collections.deque(sums, 1).pop()
+    return _summary(total, episodes.num_episodes, at)
 
 
 def _check_concrete(*arguments: Any) -> None:
@@ -167,54 +200,22 @@ def _check_concrete(*arguments: Any) -> None:
 
 
 def _parameters(source: Any, horizon: int, until: Any) -> Parameters | None:
-    if source is None:
-        return None
-    if getattr(source, "organic_rate", None) is None:
-        raise ValueError(
-            "likelihood_at: it has no organic_rate. Pass a model, or the result of ib.fit."
-        )
-    return check_parameters(horizon, until, source.beta, source.delay, source.organic_rate)
+    return None if source is None else parameters_of("likelihood_at", source, horizon, until)
 
 
-def _block_sums(block: Block, at: Parameters | None, ranges: Array | None = None) -> _Sums:
-    utility, dtype = block.utility, block.time.dtype
-    horizon = len(block.won)
-    wins = add_at(
-        jnp.zeros(horizon**2, dtype), block.cells().ravel(), block.won.ravel().astype(dtype)
-    )
-    return _Sums(
-        conversions=(block.time < np.inf).sum(dtype=jnp.int32).astype(dtype),
-        wins=wins.reshape(horizon, horizon),
-        utility=None if utility is None else jnp.stack([utility.sum(), (utility**2).sum()]),
-        states=state_sums(block, ranges),
-        likelihood=None if at is None else block_score(block, at),
-    )
-
-
-@tuned_jit(7)
-def _simulate_sums(
-    job: Job,
-    policy: Array,
-    key: chex.PRNGKey,
-    full: Array,
-    rest: Array,
-    index: Array,
-    at: Parameters | None,
-    mesh: Mesh | None,
-) -> _Sums:
-    def term(index: Array, at: Parameters | None, *run: Any) -> _Sums:
-        return _block_sums(block_at(*run, index), at)  # type: ignore[call-arg]
-
-    return partial_sums(mesh, term, index, at, job, policy, key_words(key), full, rest)
-
-
-@tuned_jit(2)
-def _stored_sums(blocks: Block, at: Parameters | None, mesh: Mesh | None) -> _Sums:
-    return partial_sums(mesh, _block_sums, blocks, at, bid_ranges(blocks, mesh))
-
-
-def _to_host(parts: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf).sum(axis=0, dtype=np.float64), parts)
+def _running_sums(blocks: Blocks, slots: int, *shared: Any) -> Iterator[tuple[int, _Sums]]:
+    """After each step, how many blocks are done and their sums."""
+    step, size, total = max(min(_BLOCKS_PER_STEP, _SLOTS_PER_STEP // slots), 1), blocks.size, None
+    if blocks.stored is None:
+        blocks = blocks.replace(size=min(power_of_two(size), step))
+    else:  # Each device takes a step through its own.
+        step, size = max(step // devices.count(blocks.mesh), 1), blocks.each
+    for first in range(0, size, step):
+        part = blocks.replace(first=np.int32(first), count=np.int32(min(step, size - first)))
+        sums = add_up(_Sums.add, part, *shared, zero=_Sums.zero)
+        sums = jax.tree.map(functools.partial(np.asarray, dtype=np.float64), sums)
+        total = sums if total is None else merge(total, sums)
+        yield first + step, total
 
 
 def _to_device(sums: Any) -> Any:
@@ -222,15 +223,15 @@ def _to_device(sums: Any) -> Any:
 
 
 def _summary(sums: _Sums, num_episodes: int, at: Parameters | None) -> Summary:
-    value, score = sums.likelihood or (None, None)
+    value, gradient = sums.likelihood or (None, None)
     as_float64 = functools.partial(np.asarray, dtype=np.float64)
     return Summary(
         num_episodes=num_episodes,
         conversions=round(float(sums.conversions)),
         wins=np.rint(sums.wins).astype(np.int64),
         log_likelihood=None if value is None else float(value),
-        score=score,
+        score=gradient,
         _utility=None if sums.utility is None else np.asarray(sums.utility),
-        _contrasts=jax.tree.map(as_float64, jax.jit(to_contrasts)(_to_device(sums.states))),
+        _contrasts=jax.tree.map(as_float64, to_contrasts(_to_device(sums.states))),
         _at=at,
     )

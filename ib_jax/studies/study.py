@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ib_jax._core import checks
+from ib_jax._core import checks, devices
+from ib_jax.episodes import check_dropped
 from ib_jax.files.atomic import check_writable
 from ib_jax.files.fingerprint import fingerprint, versions
 from ib_jax.learners.base import Learner
 from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.plan import plan
-from ib_jax.simulation.simulate import count_blocks
 from ib_jax.studies.checkpoints import read_checkpoint, write_checkpoint
-from ib_jax.studies.learn import Progress, check_run, checkpoints
-from ib_jax.studies.replicates import replicate
+from ib_jax.studies.learn import check_run, checkpoints, compiles, learn
+from ib_jax.studies.progress import Progress
+from ib_jax.studies.replicate import Runs
 from ib_jax.studies.results import StudyResult
 
 
@@ -43,13 +44,13 @@ def study(
         seeds: How many (0, 1, ...), or which. Learners share seeds, so comparisons are paired.
         mesh: Devices, in any number of processes, to share the built-in learners' seeds.
         checkpoint: A file that keeps each finished run. If it exists, the study resumes from it.
-        vmap_size: Seeds that each device runs together under `vmap`. On a CPU, 1 is fastest.
+        vmap_size: Seeds that each accelerator runs together. The default leaves it to the schedule.
         progress: Called as `progress(runs done, total)`.
     """
     checks.check_key(key)
     ends, vmap_size = checkpoints(num_episodes), checks.count("vmap_size", vmap_size)
     num_episodes, seeds = int(ends[-1]), _check_seeds(seeds)
-    made = _make_learners(models, learners, num_episodes, mesh)
+    made = _make_learners(models, learners, num_episodes)
     settings: dict[str, Any] = {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "num_episodes": num_episodes,
@@ -63,24 +64,47 @@ def study(
     }
     optimum = {name: float(plan(model).value) for name, model in models.items()}
     result = _resume(checkpoint, settings) or StudyResult(ends, {}, optimum, settings["key"], [])
-    processes = {0} if mesh is None else {device.process_index for device in mesh.devices.flat}
-    if len(processes) > 1:
-        _check_agreement(fingerprint([settings, sorted(result.regret)]))
-    writes = mesh is None or jax.process_index() == min(processes)
+    devices.check_agreement(mesh, "study", fingerprint([settings, sorted(result.regret)]))
 
     runs = [(model, name, seed) for model, name in made for seed in seeds]
     report = progress or (lambda done, total: None)
     report(len(result.regret), len(runs))
     for (model, name), learner in made.items():
         left = [seed for seed in seeds if (model, name, seed) not in result.regret]
-        for curves in replicate(key, models[model], learner, num_episodes, left, vmap_size, mesh):
-            result.regret.update({(model, name, seed): curve for seed, curve in curves.items()})
+        curves = _curves(key, models[model], learner, ends, left, vmap_size, mesh)
+        for seed, curve in zip(left, curves, strict=True):
+            result.regret[model, name, seed] = curve
             if versions() not in result.versions:
                 result.versions.append(versions())
-            if checkpoint is not None and writes:
+            if checkpoint is not None and devices.writes(mesh):
                 write_checkpoint(checkpoint, settings, result)
             report(len(result.regret), len(runs))
     return dataclasses.replace(result, regret={run: result.regret[run] for run in runs})
+
+
+def _curves(
+    key: chex.PRNGKey,
+    model: Model,
+    learner: Any,
+    ends: np.ndarray,
+    seeds: list[int],
+    vmap_size: int,
+    mesh: Mesh | None,
+) -> Iterator[np.ndarray]:
+    """Each seed's regret, in order."""
+    if not (seeds and compiles(learner)):
+        for seed in seeds:
+            yield learn(jax.random.fold_in(key, seed), model, learner, int(ends[-1])).regret
+        return
+
+    def run(key: chex.PRNGKey) -> tuple[Any, Any]:
+        result = learn(key, model, learner, int(ends[-1]))
+        return result.regret, result.state.dropped
+
+    lanes = vmap_size if vmap_size > 1 else None
+    for regret, dropped in Runs(key, run).each(np.array(seeds, np.uint32), 0, mesh, lanes):
+        check_dropped(dropped, learner._dropped_because)
+        yield from regret.astype(np.float64)
 
 
 def _check_seeds(seeds: Any) -> list[int]:
@@ -92,9 +116,7 @@ def _check_seeds(seeds: Any) -> list[int]:
     return checked
 
 
-def _make_learners(
-    models: Any, learners: Any, num_episodes: int, mesh: Mesh | None
-) -> dict[Any, Any]:
+def _make_learners(models: Any, learners: Any, num_episodes: int) -> dict[Any, Any]:
     """Make and check them all now, so that a long study cannot fail late on its input."""
     for label, named in (("models", models), ("learners", learners)):
         if not (isinstance(named, Mapping) and named and all(isinstance(k, str) for k in named)):
@@ -109,7 +131,7 @@ def _make_learners(
                     "a class such as ib.learners.LikelihoodUcb, or a function."
                 )
             made[model_name, name] = make(model.campaign, num_episodes)
-            count_blocks(check_run(model, made[model_name, name]), 1, mesh)
+            check_run(model, made[model_name, name])
     return made
 
 
@@ -127,15 +149,3 @@ def _resume(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> St
             f"({', '.join(differing)}). It is untouched; restore them, or give another path."
         )
     return result
-
-
-def _check_agreement(digest: str) -> None:
-    """Processes that disagree on what is left to do would wait for each other for ever."""
-    from jax.experimental import multihost_utils
-
-    mine = np.frombuffer(bytes.fromhex(digest), np.uint32)
-    if not np.all(multihost_utils.process_allgather(mine) == mine):
-        raise ValueError(
-            "study: the processes have different settings or checkpoints. Give them the same "
-            "arguments, and a checkpoint that all of them can read."
-        )

@@ -158,3 +158,39 @@ def test_a_learner_says_what_it_lacks(model):
     ]:
         with pytest.raises(ValueError, match=message):
             learner.update(learner.init(), episodes)
+
+
+def test_the_papers_learner_explores_every_cell_in_large_batches():
+    model = ib.example_model("fatigue-4")
+    learner = ib.learners.PammUcb(model.campaign, 50_000)
+    state, played = learner.init(), 0
+    while np.isin(policy := learner.policy(KEY, state), [0, 1]).all():
+        episodes = ib.simulate(jax.random.fold_in(KEY, played), model, policy, 4000)
+        state, played = learner.update(state, episodes), played + 1
+        assert played <= 10
+    assert (np.asarray(state.wins)[np.tril_indices(4)] >= np.log(4 * 50_000 / 0.05)).all()
+
+
+def test_learn_leaves_a_warm_start_intact():
+    model = ib.example_model("tiny")
+    saved = ib.learners.PammUcb(model.campaign, 50).init()
+
+    class Warm(ib.learners.PammUcb):
+        def init(self):
+            return saved
+
+    assert ib.learn(KEY, model, Warm(model.campaign, 50), 50).state.seen == 50
+    assert not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(saved))
+
+
+def test_from_theorem_takes_every_option():
+    learner = ib.learners.PammUcb.from_theorem(ib.Campaign(2), 100, max_beta=2.0, bonus=0.5)
+    assert (learner.max_beta, learner.bonus, learner.explore) == (2, 0.5, 20)
+
+
+@pytest.mark.parametrize("bid", [0.3, np.float32(0.3), np.full(2, 0.3)])
+def test_a_learner_that_returns_no_table_is_told_to(bid):
+    learner = Recorder(2)
+    learner.policy = lambda key, state: bid
+    with pytest.raises(ValueError, match=r"np\.full\(\(2, 2\), bid\)"):
+        ib.learn(KEY, ib.example_model("tiny"), learner, 5)

@@ -199,3 +199,33 @@ def test_overflow_is_never_silent():
 def test_a_request_too_large_for_memory_points_to_stream(run):
     with pytest.raises(ValueError, match=r"ib\.stream"):
         ib.simulate(KEY, run[0], run[1], 10**12)
+
+
+@pytest.mark.parametrize(
+    "delay",
+    [
+        ib.delays.TruncatedExponential(0.5, 0.002),
+        ib.delays.Histogram([0.3, 0.301, 0.5, 0.501], [1, 0, 1]),
+    ],
+)
+def test_rounding_keeps_conversions_inside_the_delay_s_support(delay):
+    model = ib.example_model("fatigue-10").replace(delay=delay)
+    episodes = ib.simulate(jax.random.key(0), model, ib.policies.flat(model, 0.4), 20_000)
+    assert np.isfinite(ib.log_likelihood(episodes, model.beta, model.delay))
+
+
+def test_a_gradient_through_simulate_points_to_evaluate():
+    model = ib.example_model("tiny")
+    with pytest.raises(ValueError, match=r"ib\.evaluate"):
+        jax.grad(lambda bids: ib.simulate(jax.random.key(0), model, bids, 10).utility.sum())(
+            model.beta
+        )
+
+
+def test_episodes_joined_leaf_by_leaf_are_refused():
+    model = ib.example_model("tiny")
+    part = ib.simulate(jax.random.key(0), model, model.beta, 10)
+    joined = jax.tree.map(lambda x: jax.numpy.concatenate([x, x]) if x.ndim else x, part)
+    for use in (ib.pamm, ib.summarize, lambda episodes: episodes.won):
+        with pytest.raises(ValueError, match="joined or cut"):
+            use(joined)

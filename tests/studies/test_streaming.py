@@ -1,10 +1,8 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax._core.blocks import partial_sums
 from tests import references
 
 KEY = jax.random.key(0)
@@ -62,10 +60,11 @@ def test_summaries_of_different_policies_merge():
         first + ib.summarize(runs[1], likelihood_at=model)
 
 
-def test_float32_counts_stay_exact_past_32_bits():
-    terms = np.random.default_rng(0).integers(0, 2**24, 4000)
-    parts = partial_sums(None, lambda term: term, jnp.asarray(terms, jnp.float32))
-    assert np.asarray(parts).sum(dtype=np.float64) == terms.sum() > 2**32
+def test_more_conversions_than_float32_can_count():
+    model = ib.Model([[301.0]], ib.markets.Uniform(0, 0.5))
+    episodes = ib.simulate(KEY, model, [[1.0]], 2**16)
+    count = np.isfinite(episodes._blocks.time).sum()
+    assert ib.summarize(episodes).conversions == count > 2**24
 
 
 def test_more_wins_than_float32_can_count():

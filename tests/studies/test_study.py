@@ -1,5 +1,8 @@
+import contextlib
+import ipaddress
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -97,18 +100,9 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_untouched(tmp_path):
         )
 
 
-# JAX has no setting for Gloo's address, and Gloo takes whatever the host name resolves to.
-ON_LOOPBACK = """
-import functools, sys
-from jax._src.lib import _jax
-make = _jax.make_gloo_tcp_collectives
-_jax.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
-"""
-COMMAND = ON_LOOPBACK + "from ib_jax.cli.main import main; sys.exit(main())"
-KERNELS = (
-    ON_LOOPBACK
-    + """
-import hashlib, json, jax, numpy, ib_jax as ib
+COMMAND = "import sys; from ib_jax.cli.main import main; sys.exit(main())"
+KERNELS = """
+import hashlib, json, sys, jax, numpy, ib_jax as ib
 digest = lambda array: hashlib.sha256(numpy.asarray(array).tobytes()).hexdigest()
 if len(sys.argv) > 1:
     address, count, index = sys.argv[2::2]
@@ -121,14 +115,36 @@ print(json.dumps({
     "devices": jax.device_count(),
     "exact": [digest(episodes.won), digest(episodes.events()[1]),
         total.wins.tolist(), total.conversions],
-    "close": [total.utility, *ib.pamm(episodes).beta.tolist()[1]],
+    "close": [total.utility, *ib.pamm(episodes).beta.tolist()[1],
+        *jax.grad(ib.log_likelihood, 1)(episodes, model.beta / 2, model.delay).tolist()[1],
+        *ib.replicate(request[0], jax.random.uniform, 5, mesh).tolist()],
 }))
 """
-)
+
+
+@pytest.fixture(scope="module")
+def on_loopback():
+    """A prefix for commands. Gloo listens on the address of the host's name, and has no setting."""
+    rename = [
+        "unshare",
+        "--map-root-user",
+        "--uts",
+        "sh",
+        "-c",
+        'hostname localhost && exec "$@"',
+        "-",
+    ]
+    if shutil.which("unshare") and subprocess.run([*rename, "true"]).returncode == 0:
+        return rename
+    with contextlib.suppress(OSError):
+        found = socket.getaddrinfo(socket.gethostname(), None)
+        if all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found):
+            return []
+    pytest.skip("this host's name is not on loopback, and there is no namespace to rename it in")
 
 
 @pytest.fixture
-def start(tmp_path):
+def start(tmp_path, on_loopback):
     """Starts a program in `count` processes on loopback, and ends them with the test."""
     started = []
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
@@ -150,7 +166,7 @@ def start(tmp_path):
             command = [sys.executable, "-c", program, *arguments, *(joining if count > 1 else [])]
             started.append(
                 subprocess.Popen(
-                    command,
+                    [*on_loopback, *command],
                     cwd=tmp_path,
                     env=environment,
                     stdout=subprocess.PIPE,

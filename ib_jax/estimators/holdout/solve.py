@@ -11,20 +11,20 @@ contributes one weighted sum of these equations, and the system is triangular in
 minimises what is left of each round's equations.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.descent import Search, descend
-from ib_jax._core.numerics import dot, ratio, take
+from ib_jax._core.descent import Point, Search, advance
+from ib_jax._core.numerics import ratio
+from ib_jax._core.schedule import Blocks, add_up, program
+from ib_jax._core.xla import dot, take, tuned_jit
 from ib_jax.delays import Delay, seen_by
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Covariance, Estimate, cell_fields
@@ -32,12 +32,14 @@ from ib_jax.estimators.free_delay import FreeDelay, starting_delay
 from ib_jax.estimators.holdout.sums import (
     Design,
     Moments,
+    MomentSums,
+    Residuals,
     bin_edges,
     design_sums,
-    moment_sums,
-    residual_variances,
+    moments,
+    residuals,
 )
-from ib_jax.estimators.likelihood.information import dense_cells, invert
+from ib_jax.estimators.likelihood.information import Dense, invert
 
 # With no effect the delay is undetermined, and a looser prior would let it chase the noise.
 _SPREAD = 1.0
@@ -57,10 +59,10 @@ def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estim
             "holdout to ib.simulate; without random hold-outs, use ib.fit."
         )
     start = starting_delay(episodes, delay)
-    design = design_sums(episodes._blocks, episodes._mesh)
+    design = checks.to_device(add_up(design_sums, episodes._stack))
     if not checks.is_traced(design):
         _check_randomised(design)
-    return _solve(episodes._blocks, design, start, episodes._mesh)
+    return _solve(episodes._stack, design, start, float(episodes.num_episodes))
 
 
 def _check_randomised(design: Design) -> None:
@@ -80,10 +82,10 @@ class _Equations:
 
     def __init__(self, design: Design, moments: Moments, cells: Array, free: FreeDelay) -> None:
         horizon = len(design.held)
-        self.design, self.moments, self.free = design, moments, free
+        self.design, self.cells, self.free = design, cells, free
         self.edges = jnp.asarray(bin_edges(horizon), moments.counts.dtype)
         self.round = cells // horizon
-        self.member = (self.round[None] == jnp.arange(horizon)[:, None]).astype(self.edges.dtype)
+        self.member = jax.nn.one_hot(self.round, horizon, dtype=self.edges.dtype, axis=0)
         self.size = take(design.instrument_variance().ravel(), cells)
         self.usable = (self.size > 0) & (jnp.diagonal(moments.wins) > 0)
         self.wins = jnp.where(self.usable[:, None] & self.usable[None], moments.wins, 0)
@@ -94,6 +96,10 @@ class _Equations:
         )
         self.counts = jnp.where(self.usable[:, None], dot(moments.counts, self.whiten.T), 0)
         self.round_se = jnp.sqrt(dot(self.member, jnp.where(self.usable, self.size, 0)))
+
+    def spread(self, dense: Float[Array, " k"]) -> Float[Array, "round gap"]:
+        table = jnp.zeros(self.design.held.size, dense.dtype).at[self.cells].set(dense)
+        return table.reshape(self.design.held.shape)
 
     def seen(self, offsets: Array) -> Array:
         """[H, G], whitened: the share of a round's conversions that each bin sees."""
@@ -108,7 +114,7 @@ class _Equations:
         """The upper triangular matrix and the right side that determine beta."""
         overlap = dot(seen, seen.T)
         matrix = self.wins * overlap[self.round[:, None], self.round[None]]
-        matrix += jnp.diag(jnp.diagonal(matrix) <= 0)
+        matrix += jnp.diag(jnp.diagonal(matrix) <= 0).astype(matrix.dtype)
         return matrix, (self.counts * take(seen, self.round)).sum(axis=1)
 
     def beta(self, offsets: Array) -> Array:
@@ -121,46 +127,82 @@ class _Equations:
         return ratio(excess, self.round_se[:, None]).ravel()
 
 
-def _fit_delay(equations: _Equations) -> tuple[Array, Array]:
+class _Stage(NamedTuple):
+    number: Int[Array, ""]
+    search: Search
+    converged: Bool[Array, ""]
+
+
+class _Solution(NamedTuple):
+    offsets: Float[Array, " offset"]
+    converged: Bool[Array, ""]
+    beta: Float[Array, "round gap"]
+    weights: Float[Array, "round bin"]  # Of each round's equation.
+    overlap: Float[Array, "round round"]
+
+
+@program
+def _solve(blocks: Blocks, design: Design, start: Delay, num_episodes: float) -> Estimate:
+    dense = _dense(design.wins)
+    sums = add_up(MomentSums.add, blocks, design, dense, zero=MomentSums.zero)
+    given = design, sums, dense.cells, start, num_episodes
+    found = _fit_delay(*given)
+    left = add_up(residuals, blocks, design, found.beta, found.weights, found.overlap)
+    return _finish(*given, found, left)
+
+
+_dense = jax.jit(Dense.of)
+
+
+@tuned_jit
+def _fit_delay(design: Design, sums: MomentSums, cells: Array, start: Delay, n: float) -> _Solution:
+    equations = _Equations(design, moments(sums, n), cells, FreeDelay(start))
     prior = equations.free.prior(_SPREAD)
+    reach = jnp.full(len(prior), 0.5, prior.dtype)
 
     def objective(offsets: Array) -> Array:
         return ((equations.residual(offsets) ** 2).sum() + dot(offsets, dot(prior, offsets))) / 2
 
-    def stage(carry: Any) -> Any:
-        count, search, _ = carry
-        curvature = (jax.jacfwd(equations.residual)(search.x) ** 2).sum(axis=0) + jnp.diagonal(
-            prior
-        )
-        reach = jnp.full_like(search.x, 0.5)
-        search = descend(jax.value_and_grad(objective), search, curvature, reach, 20, 1e-6)
-        return count + 1, search, jnp.all(search.gradient**2 < 0.05**2 * curvature)
+    def run_stage(last: _Stage) -> _Stage:
+        jacobian = jax.jacfwd(equations.residual)(last.search.x)
+        curvature = (jacobian**2).sum(axis=0) + jnp.diagonal(prior)
 
-    start = jnp.int32(0), Search.start(jnp.zeros(len(prior), prior.dtype)), jnp.bool_(False)
-    _, search, converged = lax.while_loop(lambda c: (c[0] < 30) & ~c[2], stage, start)
-    return search.x, converged & jnp.isfinite(search.value)
+        def step(search: Search) -> Search:
+            found = Point(*jax.value_and_grad(objective)(search.trial), curvature, -reach, reach)
+            return advance(search, found)
 
+        def going(search: Search) -> Array:
+            return (search.spent == 0) | ((search.spent < 20) & (search.gain > 1e-6))
 
-@tuned_jit(3)
-def _solve(blocks: Block, design: Design, start: Delay, mesh: Mesh | None) -> Estimate:
-    horizon, free = len(design.held), FreeDelay(start)
-    cells, row_of = dense_cells(design.wins)
-    equations = _Equations(
-        design, moment_sums(blocks, mesh, design, row_of, len(cells)), cells, free
+        search = lax.while_loop(going, step, last.search._replace(spent=jnp.int32(0)))
+        return _Stage(last.number + 1, search, jnp.all(search.at.gradient**2 < 0.05**2 * curvature))
+
+    first = _Stage(jnp.int32(0), Search.start(jnp.zeros_like(reach)), jnp.bool_(False))
+    _, search, converged = lax.while_loop(
+        lambda at: (at.number < 30) & ~at.converged, run_stage, first
     )
-    offsets, converged = _fit_delay(equations)
+    seen, beta = equations.seen(search.x), equations.spread(equations.beta(search.x))
+    converged &= jnp.isfinite(search.at.value)
+    return _Solution(search.x, converged, beta, dot(seen, equations.whiten), dot(seen, seen.T))
+
+
+@tuned_jit
+def _finish(
+    design: Design,
+    sums: MomentSums,
+    cells: Array,
+    start: Delay,
+    n: float,
+    found: _Solution,
+    left: Residuals,
+) -> Estimate:
+    horizon, free, offsets, beta = len(design.held), FreeDelay(start), found.offsets, found.beta
+    equations = _Equations(design, moments(sums, n), cells, free)
     seen = equations.seen(offsets)
     matrix, _ = equations.system(seen)
-
-    def spread(dense: Array) -> Array:
-        return jnp.zeros(horizon**2, dense.dtype).at[cells].set(dense).reshape(horizon, horizon)
-
-    beta = spread(equations.beta(offsets))
     # Cells' equations are uncorrelated. Each has its own variance, since the types mix differently.
     expected = equations.size * take((seen**2).sum(axis=1), equations.round)
-    measured = residual_variances(
-        blocks, mesh, design, beta, dot(seen, equations.whiten), dot(seen, seen.T)
-    )
+    measured = left.variance(design)
     # Ten auctions' worth of the pooled variance, for cells too small to measure their own.
     noise = take(measured.ravel(), cells) * equations.size + 10 * expected
     noise = jnp.where(equations.usable, noise / (equations.size + 10), 0)
@@ -171,19 +213,17 @@ def _solve(blocks: Block, design: Design, start: Delay, mesh: Mesh | None) -> Es
     delay_covariance, determined = invert(dot(jacobian.T, jacobian) + free.prior(_SPREAD))
     response = -dot(delay_covariance, jacobian.T).reshape(free.size, horizon, -1)
     direct = (response * ratio(seen, equations.round_se[:, None])[None]).sum(axis=2)
-    link = dot(
-        inverse,
-        (take(direct.T, equations.round) * equations.size[:, None]) * equations.usable[:, None],
-    )
+    size = jnp.where(equations.usable, equations.size, 0)
+    link = dot(inverse, take(direct.T, equations.round) * size[:, None])
     carried = jax.jacfwd(equations.beta)(offsets)
     cross = dot(link, carried.T)
     dense = dot(inverse * noise[None], inverse.T) + dot(dot(carried, delay_covariance), carried.T)
     covariance = Covariance(cells, dense + cross + cross.T, jnp.zeros_like(beta))
 
     whole = (design.dropped == 0) & (design.conversions > 0)
-    known = spread(equations.usable & (expected > 0)) & whole
+    known = equations.spread(equations.usable & (expected > 0)) & whole
     fields = cell_fields(beta, covariance.diagonal(), known)
-    share = jnp.where(fields["identified"], design.wins, 0) / blocks.size.sum()
+    share = jnp.where(fields["identified"], design.wins, 0) / n
     errors = jnp.where(determined & whole, jnp.sqrt(jnp.diagonal(delay_covariance)), jnp.inf)
     return Estimate(
         **fields,
@@ -191,7 +231,7 @@ def _solve(blocks: Block, design: Design, start: Delay, mesh: Mesh | None) -> Es
         delay=free.build(offsets),
         delay_se=free.standard_errors(offsets, errors),
         effect=(share * fields["beta"]).sum(),
-        effect_se=jnp.where(share.any(), jnp.sqrt(covariance.variance(share)), jnp.inf),
-        converged=converged & (design.dropped == 0),
+        effect_se=jnp.where((share > 0).any(), jnp.sqrt(covariance.variance(share)), jnp.inf),
+        converged=found.converged & (design.dropped == 0),
         _covariance=covariance,
     )

@@ -1,19 +1,18 @@
 """The three passes over the episodes that `fit_holdout` needs."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
+from jaxtyping import Bool, Float
 
-from ib_jax._core.blocks import Block, sum_blocks
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.numerics import add_at, count_below, dot, ratio, take
+from ib_jax._core.blocks import Block, Page, Win
+from ib_jax._core.numerics import count_below, ratio
 from ib_jax._core.record import Record
-from ib_jax.estimators.likelihood.information import accumulate
-from ib_jax.estimators.likelihood.score import Impressions, auction_times
+from ib_jax._core.xla import add_at, dot, row, take
+from ib_jax.estimators.likelihood.information import Dense
 
 _TIMES_PER_ROUND = 8
 
@@ -61,120 +60,124 @@ class Design(Record):
         return excess / np.sqrt((spread**2 / pairs).sum()), excess / spread.sum()
 
 
-class Moments(Record):
-    counts: Array  # [K, G], the sum of r * conversions
-    wins: Array  # [K, K], the sum of r * won, for the same and later rounds
-    covariance: Array  # [G, G], of one episode's counts
+class Moments(NamedTuple):
+    counts: Float[Array, "k bin"]  # The sum of r * conversions.
+    wins: Float[Array, "k k"]  # The sum of r * won, for the same and later rounds.
+    covariance: Float[Array, "bin bin"]  # Of one episode's counts.
 
 
-def _held(block: Block) -> Array:
+def _held(block: Block) -> Bool[Array, "round episode"]:
     assert block.held_out is not None
     return block.held_out & block.contested
 
 
-def _wins_of(block: Block, beta: Array | None = None) -> Impressions:
-    blank = jnp.zeros((len(block.won),) * 2, block.time.dtype)
-    return Impressions.of(block, blank if beta is None else beta)
+def _watched_share(block: Block) -> Float[Array, "episode bin"]:
+    """A bin that the cut-off falls in is left out, so this is 0 or 1."""
+    ends = jnp.asarray(bin_edges(block.horizon)[1:], block.dtype)
+    watched = block.real[:, None] & (ends[None] <= jnp.reshape(block.until, (-1, 1)))
+    return watched.astype(block.dtype)
 
 
-def _watched_share(block: Block) -> Array:
-    """[S, G]. A bin that the cut-off falls in is left out, so this is 0 or 1."""
-    ends = jnp.asarray(bin_edges(len(block.won))[1:], block.time.dtype)
-    return (block.real[:, None] & (ends[None] <= jnp.reshape(block.until, (-1, 1)))).astype(
-        ends.dtype
-    )
-
-
-def _counts(block: Block) -> Array:
-    """[S, G], conversions by bin."""
+def _counts(block: Block) -> Float[Array, "episode bin"]:
     watched = _watched_share(block)
-    inner = jnp.asarray(bin_edges(len(block.won))[1:-1], block.time.dtype)
+    inner = jnp.asarray(bin_edges(block.horizon)[1:-1], block.dtype)
 
-    def add_page(counts: Array, owner: Array, time: Array) -> Array:
-        index = owner * watched.shape[1] + count_below(inner, time, inclusive=True)
-        return add_at(counts, index, (time < np.inf).astype(counts.dtype))
+    def add_page(counts: Array, page: Page) -> Array:
+        index = page.owner * watched.shape[1] + count_below(inner, page.time, inclusive=True)
+        return add_at(counts, index, (page.time < np.inf).astype(block.dtype))
 
-    return (
-        block.fold_pages(add_page, jnp.zeros(watched.size, inner.dtype)).reshape(watched.shape)
-        * watched
+    counts = block.fold_pages(add_page, jnp.zeros(watched.size, block.dtype))
+    return counts.reshape(watched.shape) * watched
+
+
+def _instrument(block: Block, design: Design) -> Float[Array, "round episode"]:
+    """r."""
+    rate = take(ratio(design.held, design.auctions).ravel(), block.cells())
+    return jnp.where(block.contested, rate - _held(block).astype(block.dtype), 0)
+
+
+def design_sums(block: Block) -> Design:
+    dtype = block.dtype
+    contested, held, won = (x.astype(dtype) for x in (block.contested, _held(block), block.won))
+    offset, parts = jnp.zeros_like(won), 1
+    if block.auction_time is not None:
+        offset, parts = block.auction_time % 1, _TIMES_PER_ROUND
+    timed = won[..., None] * jax.nn.one_hot((offset * parts).astype(jnp.int32), parts, dtype=dtype)
+    pairs = [(a[:-1] * b[1:]).sum(axis=1) for b in (contested, held) for a in (contested, held)]
+    return Design(
+        auctions=block.by_cell(contested),
+        held=block.by_cell(held),
+        wins=block.by_cell(won),
+        successive=jnp.stack(pairs),
+        timed_wins=timed.sum(axis=1),
+        time_sums=(timed * offset[..., None]).sum(axis=1),
+        watched_wins=dot(won, _watched_share(block)),
+        conversions=block.conversions().astype(dtype),
+        dropped=block.dropped.astype(dtype),
     )
 
 
-def _instrument(block: Block, design: Design, cell: Array) -> Array:
-    """[S, H], r."""
-    rate = take(ratio(design.held, design.auctions).ravel(), cell)
-    return jnp.where(block.contested.T, rate - _held(block).T, 0)
+class MomentSums(NamedTuple):
+    counts: Float[Array, "k+1 bin"]
+    wins: Float[Array, " (k+1)*(k+1)"]
+    first: Float[Array, " bin"]
+    second: Float[Array, "bin bin"]
 
-
-@tuned_jit(1)
-def design_sums(blocks: Block, mesh: Mesh | None) -> Design:
-    def term(block: Block) -> Design:
-        dtype, wins = block.time.dtype, _wins_of(block)
-        contested, held, won = (x.astype(dtype) for x in (block.contested, _held(block), block.won))
-        offset = jnp.broadcast_to(auction_times(block) % 1, won.shape)
-        parts = 1 if block.auction_time is None else _TIMES_PER_ROUND
-        timed = won[..., None] * jax.nn.one_hot(
-            jnp.floor(offset * parts).astype(jnp.int32), parts, dtype=dtype
-        )
-        pairs = [(a[:-1] * b[1:]).sum(axis=1) for b in (contested, held) for a in (contested, held)]
-        return Design(
-            auctions=wins.by_cell(contested.T),
-            held=wins.by_cell(held.T),
-            wins=wins.by_cell(won.T),
-            successive=jnp.stack(pairs),
-            timed_wins=timed.sum(axis=1),
-            time_sums=(timed * offset[..., None]).sum(axis=1),
-            watched_wins=dot(won, _watched_share(block)),
-            conversions=(block.time < np.inf).sum().astype(dtype),
-            dropped=block.dropped.astype(dtype),
+    @classmethod
+    def zero(cls, block: Block, _: Design, dense: Dense) -> "MomentSums":
+        rows, bins = len(dense.cells) + 1, len(bin_edges(block.horizon)) - 1
+        return cls(
+            *(jnp.zeros(x, block.dtype) for x in ((rows, bins), rows**2, bins, (bins, bins)))
         )
 
-    return sum_blocks(mesh, term, blocks)
+    def add(self, block: Block, design: Design, dense: Dense) -> "MomentSums":
+        counts, r = _counts(block), _instrument(block, design)
+        rows = take(dense.row_of, block.cells())
+
+        def add_round(h: Array, table: Array) -> Array:
+            return add_at(table, row(rows, h), row(r, h)[:, None] * counts)
+
+        def add_win(_: Array, win: Win, table: Array) -> Array:
+            index = rows * len(self.counts) + take(dense.row_of, win.cell)[None]
+            return add_at(
+                table, index, jnp.where(win.found[None] & (block.rounds <= win.round[None]), r, 0)
+            )
+
+        return MomentSums(
+            lax.fori_loop(np.int32(0), np.int32(block.horizon), add_round, self.counts),
+            block.fold_wins(block.win_bits, add_win, self.wins),
+            self.first + counts.sum(axis=0),
+            self.second + dot(counts.T, counts),
+        )
 
 
-def moment_sums(
-    blocks: Block, mesh: Mesh | None, design: Design, row_of: Array, size: int
-) -> Moments:
-    horizon = len(design.held)
-
-    def add_block(tables: Any, block: Block, design: Design, row_of: Array) -> Any:
-        cell, counts = block.cells().T, _counts(block)
-        r, row = _instrument(block, design, cell).T, take(row_of, cell).T
-
-        def add_round(h: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            def add_later(later: Array, wins: Array) -> Array:
-                return add_at(wins, row[h] * (size + 1) + row[later], r[h] * block.won[later])
-
-            wins = lax.fori_loop(h, jnp.int32(horizon), add_later, pair[1])
-            return add_at(pair[0], row[h], r[h][:, None] * counts), wins
-
-        pair = lax.fori_loop(jnp.int32(0), jnp.int32(horizon), add_round, tables[:2])
-        return *pair, tables[2] + counts.sum(axis=0), tables[3] + dot(counts.T, counts)
-
-    bins = len(bin_edges(horizon)) - 1
-    shapes = (size + 1, bins), (size + 1) ** 2, bins, (bins, bins)
-    zero = tuple(jnp.zeros(shape, design.held.dtype) for shape in shapes)
-    counts, wins, first, second = accumulate(mesh, add_block, zero, blocks, design, row_of)
-    n = blocks.size.sum().astype(first.dtype)
+def moments(sums: MomentSums, n: float) -> Moments:
     # Shrunk towards independent Poisson counts, which keeps it invertible on little data.
-    pseudo = 10.0 * bins
-    spread = (
-        second - jnp.outer(first, first) / n + jnp.diag(pseudo * first / n + 1 + first.mean() / 100)
-    )
-    return Moments(counts[:size], wins.reshape(size + 1, -1)[:size, :size], spread / (n + pseudo))
+    first, pseudo = sums.first, 10.0 * len(sums.first)
+    spread = sums.second - jnp.outer(first, first) / n
+    spread += jnp.diag(pseudo * first / n + 1 + first.mean() / 100)
+    wins = sums.wins.reshape(len(sums.counts), -1)
+    return Moments(sums.counts[:-1], wins[:-1, :-1], spread / (n + pseudo))
 
 
-def residual_variances(
-    blocks: Block, mesh: Mesh | None, design: Design, beta: Array, weights: Array, overlap: Array
-) -> Array:
-    """[H, H], the variance of each cell's equation, whose bins are weighted by `weights` [H, G]."""
+class Residuals(NamedTuple):
+    """The sums of r**2 times each cell's residual, and times its square."""
 
-    def term(block: Block, design: Design, beta: Array, weights: Array, overlap: Array) -> Any:
-        wins = _wins_of(block, beta)
-        squared = _instrument(block, design, wins.cell) ** 2
-        fitted = dot(jnp.where(block.won.T, wins.beta, 0), jnp.triu(overlap).T)
-        residual = dot(_counts(block), weights.T) - fitted
-        return wins.by_cell(squared * residual), wins.by_cell(squared * residual**2)
+    first: Float[Array, "round gap"]
+    second: Float[Array, "round gap"]
 
-    first, second = sum_blocks(mesh, term, blocks, design, beta, weights, overlap)
-    return jnp.maximum(second - ratio(first**2, design.instrument_variance()), 0)
+    def variance(self, design: Design) -> Float[Array, "round gap"]:
+        return jnp.maximum(self.second - ratio(self.first**2, design.instrument_variance()), 0)
+
+
+def residuals(
+    block: Block,
+    design: Design,
+    beta: Float[Array, "round gap"],
+    weights: Float[Array, "round bin"],
+    overlap: Float[Array, "round round"],
+) -> Residuals:
+    squared = _instrument(block, design) ** 2
+    fitted = dot(jnp.triu(overlap), jnp.where(block.won, take(beta.ravel(), block.cells()), 0))
+    residual = dot(weights, _counts(block).T) - fitted
+    return Residuals(block.by_cell(squared * residual), block.by_cell(squared * residual**2))

@@ -1,18 +1,25 @@
 """Sharing each conversion among its possible causes."""
 
-import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
+from jaxtyping import Float
 
-from ib_jax._core.blocks import Block, on_gathered
-from ib_jax._core.compile import tuned_jit
+from ib_jax._core.blocks import Block
 from ib_jax._core.memory import check_fits
 from ib_jax._core.record import Record
+from ib_jax._core.schedule import map_blocks
+from ib_jax._core.xla import add_at, set_row
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.estimators.likelihood.score import Impressions, Parameters, check_parameters, rivals
+from ib_jax.estimators.likelihood.causes import (
+    Cause,
+    Causes,
+    Parameters,
+    fold_causes,
+    parameters_of,
+)
 
 
 class Attribution(Record):
@@ -30,15 +37,7 @@ class Attribution(Record):
 def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     """Attribute each conversion, under an estimate from `ib.fit` or under a model."""
     check_episodes(episodes)
-    if getattr(estimate, "organic_rate", None) is None:
-        raise ValueError("estimate: it has no organic_rate. Pass the result of ib.fit, or a model.")
-    parameters = check_parameters(
-        episodes.horizon,
-        episodes.observed_until,
-        estimate.beta,
-        estimate.delay,
-        estimate.organic_rate,
-    )
+    parameters = parameters_of("estimate", estimate, episodes.horizon, episodes.observed_until)
     if np.any(np.asarray(parameters.beta) < 0):
         raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     slot, episode, time = episodes._slots()
@@ -47,10 +46,9 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
         f"episodes: attributing {len(slot):,} conversions",
         "Attribute fewer episodes at a time.",
     )
-    shares, organic = _shares(episodes._blocks, parameters, episodes._mesh)
-    result = Attribution(
-        np.asarray(shares).reshape(-1, episodes.horizon)[slot], np.asarray(organic).ravel()[slot]
-    )
+    stacked = episodes._whole(map_blocks(_shares, episodes._stack, parameters))
+    shares = np.asarray(stacked).reshape(-1, episodes.horizon + 1)
+    result = Attribution(shares[slot, :-1], shares[slot, -1])
     causeless = result.impression.sum(axis=1) + result.organic == 0
     if causeless.any():
         first = causeless.argmax()
@@ -61,14 +59,17 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     return result
 
 
-@tuned_jit(2)
-def _shares(blocks: Block, parameters: Parameters, mesh: Mesh | None) -> tuple[Array, Array]:
-    def one_block(parameters: Parameters, block: Block) -> tuple[Array, Array]:
-        wins = Impressions.of(block, parameters.beta)
-        page = rivals(wins, parameters, block.owner.ravel().astype(np.int32), block.time.ravel())
-        return page.share, parameters.organic_rate * page.organic_pull
+def _shares(block: Block, parameters: Parameters) -> Float[Array, "page slot*(round+1)"]:
+    """The last column is organic."""
+    (pages, slots), columns = block.time.shape, block.horizon + 1
+    first = columns * jnp.arange(slots, dtype=jnp.int32)
 
-    def all_blocks(blocks: Block, parameters: Parameters) -> tuple[Array, Array]:
-        return lax.map(functools.partial(one_block, parameters), blocks)
+    def add_cause(shares: Array, cause: Cause) -> Array:
+        return add_at(shares, first + cause.round, cause.share)
 
-    return on_gathered(mesh, all_blocks, blocks, parameters)
+    def fill(shares: Array, causes: Causes) -> Array:
+        organic = parameters.organic_rate * causes.organic_pull[:, None]
+        start = jnp.pad(organic, ((0, 0), (block.horizon, 0))).ravel()
+        return set_row(shares, causes.page.number, causes.fold(add_cause, start))
+
+    return fold_causes(block, parameters, fill, jnp.zeros((pages, slots * columns), block.dtype))

@@ -1,120 +1,228 @@
-"""Maximising the likelihood.
+"""Maximising the likelihood: on a sample of the blocks, then by a few Newton steps on all.
 
-The search runs over sqrt(beta), sqrt(organic rate) and the delay's offsets. The roots keep the
-intensity non-negative without constraints, and make the Poisson information nearly constant.
+The search runs over x: beta's cells, the organic rate, and the delay's offsets. A stage is a few
+passes of L-BFGS and then one for the information, which preconditions the next stage. The last
+stage's gives the standard errors.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from ib_jax._core.blocks import Block, sum_blocks
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.descent import Search, descend
-from ib_jax._core.numerics import dot, ratio
-from ib_jax._core.record import Record
+from ib_jax._core import devices
+from ib_jax._core.blocks import Block
+from ib_jax._core.descent import Metric, Point, Search, advance, correlation_factor
+from ib_jax._core.numerics import ratio
+from ib_jax._core.schedule import Blocks, add_up, loop
+from ib_jax._core.xla import dot, take, tuned_jit
 from ib_jax.delays import Delay
 from ib_jax.estimators.free_delay import FreeDelay
-from ib_jax.estimators.likelihood.information import block_diagonal
-from ib_jax.estimators.likelihood.score import (
-    Impressions,
-    Parameters,
-    exposure,
-    organic_exposure,
-    score,
-)
+from ib_jax.estimators.likelihood.causes import Parameters
+from ib_jax.estimators.likelihood.information import Dense, Information
+from ib_jax.estimators.likelihood.score import credit, exposure, value_and_gradient
 
-_STAGES, _EVALUATIONS = 60, 12
+_STAGES, _FIRST_PASSES, _PASSES = 40, 7, 15
+_SAMPLE_STAGES = 6
+_SAMPLE_PER_PARAMETER = 200
 # Converged: moved alone, no parameter would shift by more than this many standard errors.
-_TOLERANCE = 0.02
+_TOLERANCE, _SAMPLE_TOLERANCE = 0.02, 1.0
 
 
-class Maximum(Record):
-    parameters: Parameters
-    offsets: Array  # of the delay
-    log_likelihood: Array
-    gradient: Array  # [H * H + 1], in beta and the organic rate
-    diagonal: Array  # [H * H + 1], their information
-    wins: Array
-    conversions: Array
-    converged: Array
+class Problem(NamedTuple):
+    start: Delay
+    organic: Bool[Array, ""]
+    wins: Float[Array, ""]
+    conversions: Float[Array, ""]
+    window: Float[Array, ""]
 
 
-def _block_totals(block: Block, start: Delay) -> tuple[Array, ...]:
-    dtype = block.time.dtype
-    wins = Impressions.of(block, jnp.zeros((len(block.won),) * 2, dtype))
-    conversions = (block.time < jnp.inf).sum().astype(dtype)
-    seen = wins.by_cell(exposure(block, wins, start))
-    return wins.by_cell(block.won.T.astype(dtype)), seen, organic_exposure(block), conversions
+class Pass(NamedTuple):
+    """Sums over blocks. A rate is a cell of beta, or the organic rate."""
+
+    value: Float[Array, ""]
+    pull: Float[Array, " rate"]
+    squares: Float[Array, " rate"]
+    exposure: Float[Array, " rate"]
+    delay: Delay  # The gradient.
+    wins: Float[Array, "round gap"]
 
 
-@tuned_jit(3)
-def maximise(blocks: Block, start: Delay, organic: Array, mesh: Mesh | None) -> Maximum:
-    free = FreeDelay(start)
-    prior = free.prior()
-    wins, seen, window, conversions = sum_blocks(mesh, _block_totals, blocks, start)
-    exposed = jnp.append(seen.ravel(), jnp.where(organic, window, 0))
-    active, size = exposed > 0, len(exposed)
-    counted = jnp.maximum(conversions, 1) * jnp.where(organic, 0.5, 1)
-    typical = jnp.append(jnp.full(size - 1, ratio(counted, seen.sum())), ratio(counted, window))
-    typical = jnp.sqrt(typical).astype(wins.dtype)
+class Descent(NamedTuple):
+    """Within a stage."""
 
-    def unpack(x: Array) -> Parameters:
-        rates = x[:size] ** 2
-        return Parameters(rates[:-1].reshape(wins.shape), free.build(x[size:]), rates[-1])
+    search: Search
+    sums: Pass  # At `search.x`.
+    shift: Float[Array, ""]  # How far the optimum is, in standard errors.
+    going: Bool[Array, ""]
+    parameters: Parameters  # At `search.trial`.
 
-    def objective(x: Array) -> tuple[Array, Array]:
-        parameters, pull_back = jax.vjp(unpack, x)
-        value, gradient = score(blocks, parameters, mesh)
-        penalty = dot(prior, x[size:])
-        return dot(penalty, x[size:]) / 2 - value, jnp.pad(penalty, (size, 0)) - pull_back(
-            gradient
-        )[0]
 
-    def inspect(search: Search) -> tuple[Array, Array, Array, Array]:
-        """The rates' gradient and information, the search's curvature, and the largest shift."""
-        root, offsets = search.x[:size], search.x[size:]
-        cells, extras = sum_blocks(mesh, block_diagonal, blocks, unpack(search.x), start, offsets)
-        diagonal = jnp.where(active, jnp.append(cells.ravel(), extras[-1]), 0)
-        gradient = -ratio(search.gradient[:size], 2 * root)
-        # At 0, the outer product misses the information in the conversions that did not come.
-        error = lax.rsqrt(diagonal + gradient**2 + 1e-30)
-        shift = jnp.abs(jnp.maximum(gradient * error, -(root**2) / error))
-        stiffness = jnp.maximum(4 * root**2 * diagonal + 2 * jnp.abs(gradient), 1e-3 * exposed)
-        of_delay = extras[:-1] + jnp.diagonal(prior)
-        shifts = jnp.concatenate([shift, jnp.abs(search.gradient[size:]) * lax.rsqrt(of_delay)])
-        curvature = jnp.concatenate([jnp.where(active, stiffness, 1), of_delay])
-        return gradient, diagonal, curvature, jnp.max(shifts)
+class Stage(NamedTuple):
+    number: Int[Array, ""]
+    stride: Int[Array, ""]  # Of the sample of blocks.
+    metric: Metric
+    stiffness: Float[Array, " offset"]
+    descent: Descent
+    information: Information
+    dense: Dense
+    going: Bool[Array, ""]
 
-    def stage(carry: Any) -> Any:
-        count, search, (_, _, curvature, _) = carry
-        reach = jnp.concatenate([jnp.abs(search.x[:size]) / 2 + typical / 8, jnp.ones(free.size)])
-        search = descend(
-            objective, search, curvature, jnp.maximum(reach, 1e-20), _EVALUATIONS, 1e-6
-        )
-        return count + 1, search, inspect(search)
+    @property
+    def converged(self) -> Array:
+        return (self.descent.shift <= _TOLERANCE) & (self.stride == 1)
 
-    def unfinished(carry: Any) -> Array:
-        count, search, (*_, shift) = carry
-        return (count == 0) | ((count < _STAGES) & (shift > _TOLERANCE) & (search.value < jnp.inf))
+    def log_likelihood(self) -> Array:
+        search = self.descent.search
+        return jnp.where(search.at.value < jnp.inf, self.descent.sums.value + search.gain, -jnp.inf)
 
-    x = jnp.concatenate([jnp.where(active, typical, 0), jnp.zeros(free.size, wins.dtype)])
-    guess = jnp.concatenate(
-        [4 * exposed + ~active, jnp.full(free.size, counted / max(free.size, 1) + 1)]
+
+def maximise(blocks: Blocks, problem: Problem) -> Stage:
+    """For a `program`."""
+
+    def run_stage(stage: Stage) -> Stage:
+        stage = _open(stage, problem)
+        sample = blocks.replace(stride=stage.stride)
+
+        def run_pass(descent: Descent) -> Descent:
+            sums = add_up(_sums, sample, descent.parameters)
+            return _advance(descent, sums, stage._replace(information=None), problem)  # type: ignore[arg-type]
+
+        descent = loop(lambda descent: descent.going, run_pass, stage.descent)
+        dense, going = _close(descent, stage.number, stage.stride)
+        at = descent.parameters, dense
+        information = add_up(Information.add, sample, *at, zero=Information.zero)
+        return stage._replace(descent=descent, information=information, dense=dense, going=going)
+
+    most = blocks.size // devices.count(blocks.mesh)
+    first = _first(problem, jnp.zeros((blocks.stored.horizon,) * 2, bool), most)
+    return loop(lambda stage: stage.going, run_stage, first)
+
+
+def _sums(block: Block, parameters: Parameters) -> Pass:
+    gained, due = credit(block, parameters), exposure(block, parameters)
+    value, gradient = value_and_gradient(block, parameters, gained, due)
+    pull = jnp.append(gained.pull.ravel(), gained.organic_pull)
+    squares = jnp.append(gained.squares.ravel(), gained.organic_squares)
+    exposed = jnp.append(due.seen.ravel(), due.window)
+    return Pass(value, pull, squares, exposed, gradient.delay, due.wins)
+
+
+def _parameters(x: Array, start: Delay, horizon: int) -> Parameters:
+    beta, organic_rate, offsets = x[: horizon**2], x[horizon**2], x[horizon**2 + 1 :]
+    return Parameters(beta.reshape(horizon, horizon), FreeDelay(start).build(offsets), organic_rate)
+
+
+def _typical(problem: Problem, cells: int) -> Float[Array, " rate"]:
+    """The rates if the conversions were shared evenly."""
+    counted = jnp.maximum(problem.conversions, 1) / jnp.where(problem.organic, 2, 1).astype(float)
+    organic = jnp.where(problem.organic, ratio(counted, problem.window), 0)
+    return jnp.append(jnp.full(cells, ratio(counted, problem.wins)), organic)
+
+
+@tuned_jit
+def _first(problem: Problem, table: Array, most: Any) -> Stage:
+    """A stage that has done nothing, whose end `_open` takes for a start."""
+    free, dtype = FreeDelay(problem.start), problem.wins.dtype
+    table, rates = jnp.zeros(table.shape, dtype), jnp.zeros(table.size + 1, dtype)
+    x = jnp.concatenate([rates, jnp.zeros(free.size, dtype)])
+    parameters, dense = _parameters(x, problem.start, len(table)), Dense.of(table)
+    size = len(dense.cells) + 1 + free.size
+    stride = jnp.minimum(problem.conversions / (_SAMPLE_PER_PARAMETER * size), most // 8)
+    sums = Pass(rates[0], rates, rates, rates, parameters.delay, table)
+    return Stage(
+        number=jnp.int32(0),
+        stride=jnp.where(stride >= 3, stride, 1).astype(jnp.int32),
+        metric=Metric(jnp.zeros(size, jnp.int32), jnp.zeros((size, size), dtype)),
+        stiffness=x[len(rates) :],
+        descent=Descent(Search.start(x), sums, rates[0] + jnp.inf, jnp.bool_(True), parameters),
+        information=Information.zero(None, parameters, dense),
+        dense=dense,
+        going=jnp.bool_(True),
     )
-    first = jnp.int32(0), Search.start(x), (0 * exposed, 0 * exposed, guess, 0 * conversions)
-    _, search, (gradient, diagonal, _, shift) = lax.while_loop(unfinished, stage, first)
-    offsets = search.x[size:]
-    return Maximum(
-        parameters=unpack(search.x),
-        offsets=offsets,
-        log_likelihood=dot(offsets, dot(prior, offsets)) / 2 - search.value,
-        gradient=gradient,
-        diagonal=diagonal,
-        wins=wins,
-        conversions=conversions,
-        converged=(shift <= _TOLERANCE) & (search.value < jnp.inf),
+
+
+@tuned_jit
+def _open(last: Stage, problem: Problem) -> Stage:
+    """The next stage's sample, start and preconditioner."""
+    sums, x, free = last.descent.sums, last.descent.search.trial, FreeDelay(problem.start)
+    rates, cells = len(sums.pull), len(last.dense.cells)
+    close = (last.descent.shift <= 10 * _SAMPLE_TOLERANCE) | (last.number >= _SAMPLE_STAGES)
+    stride = jnp.where(close, 1, last.stride)
+    # A rate that a sample puts at 0 may be the only cause elsewhere, so it gets one typical win.
+    typical = _typical(problem, rates - 1)
+    eased = (x[:rates] * sums.exposure + typical) / (sums.exposure + 1)
+    fresh = (last.number == 0) | (stride < last.stride)
+    x = x.at[:rates].set(jnp.where(fresh, eased, x[:rates]))
+
+    matrix = last.information.matrix().at[cells + 1 :, cells + 1 :].add(free.prior())
+    index = jnp.concatenate([last.dense.cells, jnp.arange(rates - 1, len(x), dtype=jnp.int32)])
+    # Correlations that rest on a few conversions are noise. A rate at its bound has none.
+    count, at = ratio(sums.pull**2, sums.squares), last.descent.search.at
+    trust = jnp.append(jnp.sqrt(count / (count + 1)), jnp.full(free.size, 1 - 1e-5, x.dtype))
+    kept = take(jnp.where(at.alone() > at.low, jnp.minimum(trust, 1 - 1e-5), 0), index)
+    guess = problem.conversions / (2 * max(free.size, 1) * stride.astype(x.dtype))
+    growth = last.stride.astype(x.dtype) / stride.astype(x.dtype)
+    measured = jnp.diagonal(last.information.extras)[1:] * growth
+    parameters = _parameters(x, problem.start, len(sums.wins))
+    return last._replace(
+        number=last.number + 1,
+        stride=stride,
+        metric=Metric(index, correlation_factor(matrix, kept)),
+        stiffness=jnp.where(last.number == 0, guess, measured) + jnp.diagonal(free.prior()),
+        descent=Descent(Search.start(x), sums, last.descent.shift, jnp.bool_(True), parameters),
     )
+
+
+def _point(x: Array, sums: Pass, stiffness: Array, problem: Problem) -> tuple[Point, Array]:
+    """Minus the log posterior, and each coordinate's precision."""
+    free, (rate, offsets) = FreeDelay(problem.start), jnp.split(x, [len(sums.pull)])
+    penalty = dot(free.prior(), offsets)
+    slope = penalty - jax.vjp(free.build, offsets)[1](sums.delay)[0]
+    exposed = sums.exposure.at[-1].multiply(problem.organic.astype(x.dtype))
+    gradient = jnp.where(exposed > 0, exposed - sums.pull, 0)
+    # Newton's step for 1 / pull = 1 / exposure, which is exact where a rate has no rival.
+    curvature = ratio(sums.squares, sums.pull) * exposed
+    # A conversion with no other cause keeps a rate above 1 / exposure, and makes `claim` 1 or more.
+    claim = rate**2 * sums.squares
+    low = jnp.minimum(rate, ratio(claim, exposed)) / 2 - rate
+    high = jnp.where(
+        exposed > 0, 10 * rate + ratio(10.0, exposed) + _typical(problem, len(rate) - 1), low
+    )
+    point = Point(
+        dot(penalty, offsets) / 2 - sums.value,
+        jnp.append(gradient, slope),
+        jnp.append(jnp.maximum(curvature, 1e-20), stiffness + jnp.abs(slope)),
+        jnp.append(low, -jnp.ones_like(offsets)),
+        jnp.append(high, jnp.ones_like(offsets)),
+    )
+    # At 0, the squares miss the information in the conversions that did not come.
+    return point, jnp.append(sums.squares + gradient**2, stiffness)
+
+
+@tuned_jit
+def _advance(last: Descent, sums: Pass, stage: Stage, problem: Problem) -> Descent:
+    point, precision = _point(last.search.trial, sums, stage.stiffness, problem)
+    search = advance(last.search, point, stage.metric)
+    moved = (search.at.value == point.value) & jnp.all(search.x == last.search.trial)
+    # The second term is the distance left along all axes together, which correlations hide.
+    alone = jnp.max(jnp.abs(point.alone()) * jnp.sqrt(precision))
+    shift = jnp.maximum(alone, jnp.sqrt(jnp.abs(2 * search.gain) / (len(stage.metric.among) + 25)))
+    shift = jnp.where(moved, shift, jnp.where(search.at.value < jnp.inf, last.shift, jnp.inf))
+    first = stage.number == 1  # Its curvature is a guess, so it cannot vouch for convergence.
+    shift = jnp.where(first, jnp.maximum(shift, 2 * _TOLERANCE), shift)
+    rough = first | (stage.stride > 1)
+    going = shift > jnp.where(rough, _SAMPLE_TOLERANCE, _TOLERANCE)
+    going &= (search.spent < jnp.where(first, _FIRST_PASSES, _PASSES)) & (search.at.value < jnp.inf)
+    sums = jax.tree.map(lambda new, old: jnp.where(moved, new, old), sums, last.sums)
+    parameters = _parameters(search.trial, problem.start, len(sums.wins))
+    return Descent(search, sums, shift, going, parameters)
+
+
+@tuned_jit
+def _close(descent: Descent, number: Array, stride: Array) -> tuple[Dense, Array]:
+    unfinished = (descent.shift > _TOLERANCE) | (stride > 1)
+    going = unfinished & (number < _STAGES) & (descent.search.at.value < jnp.inf)
+    return Dense.of(descent.sums.wins), going

@@ -1,186 +1,164 @@
-"""The likelihood of the conversion times.
+"""The likelihood of the conversion times, and its gradient.
 
-With wins at times t_h, intensity(t) = organic + sum_h beta_h f_h(t - t_h), and
-
-    log L = sum over conversions of log intensity(t) - integral of intensity over the window.
+log L = sum over conversions of log intensity(t) - integral of intensity over the window
 """
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
+from jaxtyping import Float, Int
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block, sum_blocks
-from ib_jax._core.compile import tuned_jit
-from ib_jax._core.numerics import add_at, dot, take
-from ib_jax._core.record import Record, leaf_names, unchecked
+from ib_jax._core.blocks import Block, Win
+from ib_jax._core.record import unchecked
+from ib_jax._core.schedule import Blocks, add_up, merge
+from ib_jax._core.xla import add_at, paired, take, unpaired
 from ib_jax.delays import Delay, seen_by
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.model import check_organic_window
+from ib_jax.estimators.likelihood.causes import (
+    Cause,
+    Causes,
+    Parameters,
+    by_round_fields,
+    check_parameters,
+    fold_causes,
+    start_time,
+)
 
 
-class Parameters(Record):
-    beta: Array
-    delay: Delay
-    organic_rate: Array
+class Exposure(NamedTuple):
+    """The integral of the intensity is sum(beta * seen) + organic_rate * window."""
+
+    wins: Float[Array, "round gap"]
+    seen: Float[Array, "round gap"]  # Wins, each counted by the share of its effect in the window.
+    window: Float[Array, ""]  # Rounds of observation. An endless window has no organic rate.
+    delay: Delay  # The integral's gradient.
 
 
-class Impressions(Record):
-    """A block's wins, with the round on the fast axis so that a conversion reads one row."""
+class Credit(NamedTuple):
+    """Sums over conversions."""
 
-    cell: Array  # [S, H], the index into a flattened table
-    time: Array  # [S, H], infinite where the round was not won
-    beta: Array  # [S, H]
-
-    @classmethod
-    def of(cls, block: Block, beta: Array) -> "Impressions":
-        cell, start = block.cells(), jnp.where(block.won, auction_times(block), np.inf)
-        return cls(*block.transposed(cell, start, take(beta.ravel(), cell)))
-
-    def by_cell(self, values: Array) -> Array:
-        """Sum [S, H] values into an [H, H] table."""
-        horizon = self.cell.shape[1]
-        table = add_at(jnp.zeros(horizon**2, values.dtype), self.cell.ravel(), values.ravel())
-        return table.reshape(horizon, horizon)
+    log_intensity: Float[Array, ""]
+    causeless: Int[Array, ""]
+    pull: Float[Array, "round gap"]
+    squares: Float[Array, "round gap"]  # Of the pulls.
+    organic_pull: Float[Array, ""]
+    organic_squares: Float[Array, ""]
+    delay: Delay  # The gradient of `log_intensity`.
 
 
-class Rivals(Record):
-    """The causes that compete for each conversion of a page. An empty slot has all zeros."""
-
-    lag: Array  # [slots, H], 1 where there was no earlier win
-    density: Array  # [slots, H], f, in a unit of the conversion's own; 0 without an earlier win
-    weight: Array  # [slots, H], beta * density
-    inverse: Array  # [slots], 1 / intensity, in the same unit
-    organic_pull: Array  # [slots], 1 / intensity
-    log_intensity: Array  # [slots], -inf if nothing can have caused it
-
-    @property
-    def pull(self) -> Array:
-        """[slots, H], f / intensity: the derivative of log intensity in each win's beta."""
-        return self.density * self.inverse[:, None]
-
-    @property
-    def share(self) -> Array:
-        """[slots, H], the chance that each win was the cause."""
-        return self.weight * self.inverse[:, None]
+def seen_share(block: Block, delay: Delay, win: Win) -> Float[Array, " episode"]:
+    """The share of each win's conversions that fall inside the window."""
+    start = start_time(block, win.round, jnp.arange(block.width, dtype=jnp.int32))
+    return jnp.where(win.found, seen_by(delay, block.until - start, win.round), 0)
 
 
-def auction_times(block: Block) -> Array:
-    """[H, S], or [H, 1] when round h is at time h."""
-    if block.auction_time is not None:
-        return block.auction_time
-    return jnp.arange(1, len(block.won) + 1, dtype=block.time.dtype)[:, None]
-
-
-def rounds_of(lag: Array) -> Array:
-    return jnp.arange(lag.shape[-1], dtype=jnp.int32).reshape((1,) * (lag.ndim - 1) + (-1,))
-
-
-def rivals(wins: Impressions, parameters: Parameters, owner: Array, time: Array) -> Rivals:
-    filled = time < np.inf
-    time = jnp.where(filled, time, 0)[:, None]
-    signed = time - take(wins.time, owner)
-    # A lag of 0 is a small one that rounding erased, and some densities are infinite there.
-    lag = jnp.where(signed >= 0, jnp.maximum(signed, time * (jnp.finfo(time.dtype).eps / 4)), 1)
-
-    def log_density(lag: Array, signed: Array) -> Array:
-        return jnp.where(signed >= 0, parameters.delay.log_pdf(lag, rounds_of(lag)), -np.inf)
-
-    def in_unit(log_unit: Array) -> tuple[Array, ...]:
-        density = jnp.exp(log_density(lag, signed) - log_unit[:, None])
-        weight, organic = take(wins.beta, owner) * density, jnp.exp(jnp.minimum(-log_unit, 60))
-        # A product with ones is several times faster than XLA's sum along short rows.
-        total = dot(weight, jnp.ones(lag.shape[1], lag.dtype)) + parameters.organic_rate * organic
-        return density, weight, organic, total, log_unit
-
-    def rescaled(_: Any) -> tuple[Array, ...]:
-        top = jnp.maximum(log_density(lag, signed).max(axis=1), jnp.log(parameters.organic_rate))
-        return in_unit(lax.stop_gradient(jnp.where(top > -np.inf, top, 0)))
-
-    # A long lag under a fast delay underflows. Then take the largest density as the unit.
-    plain = in_unit(jnp.zeros_like(time[:, 0]))
-    underflows = jnp.any(filled & (plain[3] < 1e-20))
-    density, weight, organic, total, log_unit = lax.cond(underflows, rescaled, lambda x: x, plain)
-    possible = filled & (total > 0)
-    total = jnp.where(possible, total, 1)
-    log_intensity = jnp.where(possible, jnp.log(total) + log_unit, jnp.where(filled, -np.inf, 0))
-    return Rivals(lag, density, weight, possible / total, organic * possible / total, log_intensity)
-
-
-def exposure(block: Block, wins: Impressions, delay: Delay) -> Array:
-    """[S, H], the share of each win's conversions that fall inside the window."""
-    remaining = (jnp.reshape(block.until, (1, -1)) - auction_times(block)).T
-    return jnp.where(wins.time < np.inf, seen_by(delay, remaining, rounds_of(remaining)), 0)
-
-
-def organic_exposure(block: Block) -> Array:
-    """The rounds of observation in a block; an endless window, which has no organic rate, is 0."""
+def window(block: Block) -> Float[Array, ""]:
     return jnp.where(block.real & (block.until < np.inf), block.until - 1, 0).sum()
 
 
-def delay_slopes(delay: Delay, page: Rivals) -> dict[str, Array]:
-    """[slots, H] for each field that is read by round: weight * d log f / d field."""
-
-    def slope(name: str) -> Array:
-        def log_pdf(value: Array) -> Array:
-            return unchecked(delay, **{name: value}).log_pdf(page.lag, rounds_of(page.lag))
-
-        value = getattr(delay, name)
-        return page.weight * jax.jvp(log_pdf, (value,), (jnp.ones_like(value),))[1]
-
-    by_round = (name for name in leaf_names(delay) if name not in delay.vectors)
-    return {name: slope(name) for name in by_round}
-
-
-def delay_score(delay: Delay, lag: Array, share: Array, by_round: dict[str, Array]) -> Delay:
-    """The gradient, in the delay's parameters, of the conversions' log intensity.
-
-    `by_round` holds it, as [H] each, for the fields of `delay_slopes`. Reverse mode, which is
-    slower here, fills in the rest.
-    """
-    known = {name: x if jnp.ndim(getattr(delay, name)) else x.sum() for name, x in by_round.items()}
-    gradient = jax.vjp(lambda delay: delay.log_pdf(lag, rounds_of(lag)), delay)[1](share)[0]
-    return unchecked(gradient, **known)
-
-
-def block_score(block: Block, parameters: Parameters) -> tuple[Array, Parameters]:
-    """One block's log-likelihood and its gradient."""
-    wins = Impressions.of(block, parameters.beta)
-    seen, pull_back = jax.vjp(functools.partial(exposure, block, wins), parameters.delay)
-    window = organic_exposure(block)
-
-    def add_page(sums: Any, owner: Array, time: Array) -> Any:
-        value, pull, delay, organic = sums
-        page = rivals(wins, parameters, owner, time)
-        slopes = delay_slopes(parameters.delay, page)
-        by_round = {name: dot(page.inverse, slope) for name, slope in slopes.items()}
-        return (
-            value + page.log_intensity.sum(),
-            add_at(pull, owner, page.pull),
-            jax.tree.map(
-                jnp.add, delay, delay_score(parameters.delay, page.lag, page.share, by_round)
-            ),
-            organic + page.organic_pull.sum(),
+def exposure(block: Block, parameters: Parameters) -> Exposure:
+    beta, delay = parameters.beta, parameters.delay
+    if block.until.ndim == 0 and block.auction_time is None:  # A round's wins are all alike.
+        wins, lag = (
+            block.wins().astype(block.dtype),
+            block.until - start_time(block, block.rounds, 0),
         )
+        seen, pull_back = jax.vjp(lambda delay: wins * seen_by(delay, lag, block.rounds), delay)
+        return Exposure(wins, seen, window(block), pull_back(beta)[0])
 
-    expected = (
-        dot(wins.beta * seen, jnp.ones_like(seen[0])).sum() + parameters.organic_rate * window
+    def add(_: Array, win: Win, sums: tuple[Array, Delay]) -> tuple[Array, Delay]:
+        seen, pull_back = jax.vjp(lambda delay: seen_share(block, delay, win), delay)
+        table = add_at(sums[0], win.cell, *paired(win.found.astype(seen.dtype), seen))
+        return table, merge(sums[1], pull_back(take(beta.ravel(), win.cell))[0])
+
+    zero = jnp.zeros(beta.size, block.dtype)
+    start = paired(zero, zero)[0], jax.tree.map(jnp.zeros_like, delay)
+    table, gradient = block.fold_wins(block.win_bits, add, start)
+    return Exposure(
+        table.real.reshape(beta.shape), table.imag.reshape(beta.shape), window(block), gradient
     )
-    start = -expected, jnp.zeros_like(seen), pull_back(-wins.beta)[0], -window
-    value, pull, delay, organic = block.fold_pages(add_page, start)
-    value = jnp.where(block.dropped > 0, np.nan, value)
-    return value, Parameters(wins.by_cell(pull - seen), delay, organic)
 
 
-@tuned_jit(2)
-def score(blocks: Block, parameters: Parameters, mesh: Mesh | None) -> tuple[Array, Parameters]:
-    """One likelihood pass: the log-likelihood and its gradient."""
-    return sum_blocks(mesh, block_score, blocks, parameters)
+def vector_score(delay: Delay, lag: Array, h: Array, share: Array) -> dict[str, Array]:
+    """The gradient of sum(share * log f) in the fields that are not read by round."""
+
+    def log_pdf(fields: dict[str, Array]) -> Array:
+        return unchecked(delay, **fields).log_pdf(lag, h)
+
+    return jax.vjp(log_pdf, {name: getattr(delay, name) for name in delay.vectors})[1](share)[0]
+
+
+class Crediting(NamedTuple):
+    """A `Credit` in the making."""
+
+    tables: tuple[Array, ...]  # By cell, in pairs: pull, pull times each slope, and pull squared.
+    vectors: dict[str, Array]
+    totals: tuple[Array, ...]
+
+    @classmethod
+    def start(cls, parameters: Parameters, with_squares: bool = True) -> "Crediting":
+        beta, delay, zero = parameters.beta, parameters.delay, jnp.zeros((), parameters.beta.dtype)
+        tables = paired(
+            *[jnp.zeros_like(beta.ravel())] * (1 + len(by_round_fields(delay)) + with_squares)
+        )
+        vectors = {
+            name: jax.tree.map(jnp.zeros_like, getattr(delay, name)) for name in delay.vectors
+        }
+        return cls(tables, vectors, (zero, jnp.int32(0), zero, zero))
+
+    def add(self, causes: Causes) -> "Crediting":
+        delay, columns = causes.parameters.delay, len(unpaired(self.tables))
+
+        def add_cause(sums: Crediting, cause: Cause) -> Crediting:
+            pull = cause.pull
+            moved = (jnp.where(pull > 0, pull * cause.slopes[x], 0) for x in by_round_fields(delay))
+            pairs = zip(sums.tables, paired(*[pull, *moved, pull**2][:columns]), strict=True)
+            return sums._replace(
+                tables=tuple(add_at(table, cause.cell, terms) for table, terms in pairs),
+                vectors=merge(
+                    sums.vectors, vector_score(delay, cause.lag, cause.round, cause.share)
+                ),
+            )
+
+        log, organic = causes.log_intensity, causes.organic_pull
+        totals = log.sum(), jnp.isinf(log).sum(dtype=jnp.int32), organic.sum(), (organic**2).sum()
+        return causes.fold(add_cause, self)._replace(totals=merge(self.totals, totals))
+
+    def finish(self, parameters: Parameters) -> Credit:
+        beta, delay, names = parameters.beta, parameters.delay, by_round_fields(parameters.delay)
+        pull, *others = (table.reshape(beta.shape) for table in unpaired(self.tables))
+        gradient = {
+            name: (beta * moved).sum(axis=1 if jnp.ndim(getattr(delay, name)) else None)
+            for name, moved in zip(names, others, strict=False)
+        }
+        squares = others[-1] if len(others) > len(names) else jnp.zeros_like(pull)
+        log_intensity, causeless, organic_pull, organic_squares = self.totals
+        delay = unchecked(delay, **gradient, **self.vectors)
+        return Credit(log_intensity, causeless, pull, squares, organic_pull, organic_squares, delay)
+
+
+def credit(block: Block, parameters: Parameters, with_squares: bool = True) -> Credit:
+    start = Crediting.start(parameters, with_squares)
+    return fold_causes(block, parameters, Crediting.add, start).finish(parameters)
+
+
+def value_and_gradient(
+    block: Block, parameters: Parameters, gained: Credit, due: Exposure
+) -> tuple[Float[Array, ""], Parameters]:
+    expected = (parameters.beta * due.seen).sum() + parameters.organic_rate * due.window
+    delay = jax.tree.map(jnp.subtract, gained.delay, due.delay)
+    gradient = Parameters(gained.pull - due.seen, delay, gained.organic_pull - due.window)
+    return jnp.where(block.dropped > 0, np.nan, gained.log_intensity - expected), gradient
+
+
+def score(block: Block, parameters: Parameters) -> tuple[Float[Array, ""], Parameters]:
+    """One block's log-likelihood and its gradient."""
+    gained = credit(block, parameters, with_squares=False)
+    return value_and_gradient(block, parameters, gained, exposure(block, parameters))
 
 
 def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: Any = 0.0) -> Array:
@@ -193,33 +171,25 @@ def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: An
     parameters = check_parameters(
         episodes.horizon, episodes.observed_until, beta, delay, organic_rate
     )
-    return _log_likelihood(episodes._mesh, episodes._blocks, parameters)
+    return _log_likelihood(episodes._stack, parameters)
 
 
-def check_parameters(
-    horizon: int, until: Any, beta: Any, delay: Delay, organic_rate: Any
-) -> Parameters:
-    checks.instance("delay", delay, Delay, "Pass one of ib.delays, such as Exponential(1.0).")
-    delay._check_horizon("delay", horizon)
-    organic_rate = checks.number("organic_rate", organic_rate, at_least=0)
-    if not checks.is_traced(organic_rate, until):
-        check_organic_window(float(organic_rate), np.asarray(until))
-    return Parameters(checks.table("beta", beta, horizon), delay, organic_rate)
+@jax.custom_jvp
+def _log_likelihood(blocks: Blocks, parameters: Parameters) -> Array:
+    return checks.to_device(add_up(_value, blocks, parameters))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_likelihood(mesh: Mesh | None, blocks: Block, parameters: Parameters) -> Array:
-    return _value(blocks, parameters, mesh)
+def _value(block: Block, parameters: Parameters) -> Array:
+    def add_page(total: Array, causes: Causes) -> Array:
+        return total + causes.log_intensity.sum()
 
-
-@tuned_jit(2)
-def _value(blocks: Block, parameters: Parameters, mesh: Mesh | None) -> Array:
-    return sum_blocks(mesh, lambda *arguments: block_score(*arguments)[0], blocks, parameters)
+    due = exposure(block, parameters)
+    expected = (parameters.beta * due.seen).sum() + parameters.organic_rate * due.window
+    return jnp.where(block.dropped > 0, np.nan, fold_causes(block, parameters, add_page, -expected))
 
 
 @_log_likelihood.defjvp
-def _log_likelihood_jvp(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    # Autodiff through the blocks would store every conversion's row of densities.
-    value, gradient = score(*primals, mesh)
+def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
+    value, gradient = checks.to_device(add_up(score, *primals))
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
     return value, sum((slope * change).sum() for slope, change in pairs)

@@ -11,20 +11,17 @@ round's mean delay.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ib_jax._core.blocks import Block
-from ib_jax._core.numerics import add_at, dot, ratio, sum_pair
+from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record, unchecked
+from ib_jax._core.schedule import when
+from ib_jax._core.xla import add_at, dot, paired, take
 from ib_jax.delays import Exponential
-from ib_jax.estimators.likelihood.score import (
-    Impressions,
-    Parameters,
-    auction_times,
-    exposure,
-    organic_exposure,
-    rivals,
-)
+from ib_jax.estimators.likelihood.causes import Cause, Causes, Parameters, fold_causes
+from ib_jax.estimators.likelihood.score import Crediting, exposure, window
 
 
 class Batch(Record):
@@ -95,48 +92,52 @@ class Tallies(Record):
         return self.beta.exposure / (1 / self.cell_kappa() + part * jnp.maximum(shared, 0))
 
 
-def e_step(block: Block, beta: Array, rate: Array, organic_rate: Array) -> tuple[Batch, Array]:
-    """One block's sums, and how many of its conversions nothing can have caused."""
-    window = organic_exposure(block)
-    organic_rate = jnp.where(window > 0, organic_rate, 0)
+def e_step(
+    block: Block, sampled: Bool[Array, ""], beta: Array, rate: Array, organic_rate: Array
+) -> tuple[Batch, Array]:
+    """One block's sums, and how many of its conversions nothing can have caused.
+
+    The information only sets the length of steps, so one page of the `sampled` blocks will do.
+    """
+    organic_rate = jnp.where(window(block) > 0, organic_rate, 0)
     guess = Parameters(beta, unchecked(Exponential(), rate=rate), organic_rate)
-    wins = Impressions.of(block, beta)
 
-    def add_page(sums: tuple[Array, ...], owner: Array, time: Array) -> tuple[Array, ...]:
-        page = rivals(wins, guess, owner, time)
-        return (
-            add_at(sums[0], owner, lax.complex(page.share, page.share**2)),
-            sums[1] + dot(page.inverse, page.weight * page.lag),
-            sums[2] + organic_rate * page.organic_pull.sum(),
-            sums[3] + jnp.isinf(page.log_intensity).sum(dtype=jnp.int32),
-        )
+    def add_page(sums: tuple[Crediting, Array], causes: Causes) -> tuple[Crediting, Array]:
+        crediting, gram = sums
+        gram = when(sampled & (causes.page.number == 0), lambda _: _gram(causes, rate), gram)
+        return crediting.add(causes), gram
 
-    zero = jnp.zeros_like(wins.beta)
-    start = lax.complex(zero, zero), zero[0], zero[0, 0], jnp.int32(0)
-    shares, lags, organic, causeless = block.fold_pages(add_page, start)
-    # The information only sets the length of steps, so a sample of the conversions will do.
-    page = rivals(wins, guess, block.owner[0].astype(jnp.int32), block.time[0])
-    longer = page.share * (page.lag * rate[None] - 1)
-    scores = jnp.hstack([page.share, organic_rate * page.organic_pull[:, None], longer])
-    credit, squares = sum_pair(
-        wins.cell.ravel(), shares.real.ravel(), shares.imag.ravel(), beta.size
-    )
-    seen = exposure(block, wins, guess.delay)
-    unseen = jnp.where(wins.time < np.inf, wins.beta * (1 - seen), 0)
-    cut_at = (jnp.reshape(block.until, (1, -1)) - auction_times(block)).T
-    cut_at = jnp.where(cut_at < np.inf, jnp.maximum(cut_at, 0), 0)
-    ones = jnp.ones(len(unseen), unseen.dtype)
+    start = Crediting.start(guess), jnp.zeros((2 * len(rate) + 1,) * 2, rate.dtype)
+    crediting, gram = fold_causes(block, guess, add_page, start)
+    gained, due = crediting.finish(guess), exposure(block, guess)
+    credit, unseen = beta * gained.pull, (beta * (due.wins - due.seen)).sum(axis=1)
+    # The slope of log f in the rate is 1 / rate - lag, so the gradients hold the lags.
     return Batch(
-        exposure=wins.by_cell(seen),
-        credit=credit.reshape(beta.shape),
-        squares=squares.reshape(beta.shape),
-        window=window,
-        lags=lags,
-        unseen=dot(ones, unseen),
-        unseen_lags=dot(ones, unseen * (cut_at + 1 / rate[None])),
-        organic=organic,
-        gram=dot(scores.T, scores),
-    ), causeless
+        exposure=due.seen,
+        credit=credit,
+        squares=beta**2 * gained.squares,
+        window=due.window,
+        lags=credit.sum(axis=1) / rate - vars(gained.delay)["rate"],
+        unseen=unseen,
+        unseen_lags=unseen / rate + vars(due.delay)["rate"],
+        organic=organic_rate * gained.organic_pull,
+        gram=gram,
+    ), gained.causeless
+
+
+def _gram(causes: Causes, rate: Float[Array, " round"]) -> Float[Array, "total total"]:
+    slots = len(causes.inverse)
+    first = len(rate) * jnp.arange(slots, dtype=jnp.int32)
+
+    def add(scores: Array, cause: Cause) -> Array:
+        longer = cause.share * (cause.lag * take(rate, cause.round) - 1)
+        return add_at(scores, first + cause.round, *paired(cause.share, longer))
+
+    zero = jnp.zeros(slots * len(rate), rate.dtype)
+    by_round = causes.fold(add, *paired(zero, zero)).reshape(slots, -1)
+    organic = causes.parameters.organic_rate * causes.organic_pull[:, None]
+    scores = jnp.hstack([by_round.real, organic, by_round.imag])
+    return dot(scores.T, scores)
 
 
 def add_batch(

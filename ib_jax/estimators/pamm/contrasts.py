@@ -1,11 +1,14 @@
 """The moment sums behind PAMM: winners against matched losers, in each half of a round."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Int
 
-from ib_jax._core.blocks import Block
-from ib_jax._core.numerics import add_at
+from ib_jax._core.blocks import Block, Page
 from ib_jax._core.record import Record
+from ib_jax._core.xla import add_at
 
 
 class Contrasts(Record):
@@ -25,26 +28,35 @@ class Contrasts(Record):
     dropped: Array  # [], conversions that a full buffer lost
 
 
-def watched(block: Block) -> Array:
-    """[H, S], the real episodes' rounds that were observed to their end."""
-    ends = jnp.arange(2, len(block.won) + 2, dtype=block.time.dtype)[:, None]
-    return block.real[None] & (ends <= jnp.reshape(block.until, (1, -1)))
+class Place(NamedTuple):
+    """Where each conversion fell."""
+
+    position: Int[Array, " slot"]  # In a flattened [round, episode] array.
+    half: Int[Array, " slot"]
+    inside: Bool[Array, " slot"]  # Whether it fell in a round at all.
+
+    @classmethod
+    def of(cls, block: Block, page: Page) -> "Place":
+        inside = page.time < block.horizon + 1
+        halves = jnp.where(inside, 2 * page.time - 2, 0).astype(jnp.int32)
+        return cls((halves >> 1) * block.width + page.owner, halves & 1, inside)
 
 
-def locate(block: Block, owner: Array, time: Array) -> tuple[Array, Array, Array]:
-    """Each conversion's flat index in [H, S], its half, and whether it is in a round."""
-    horizon, width = block.won.shape
-    inside = time < horizon + 1
-    halves = jnp.where(inside, 2 * time - 2, 0).astype(jnp.int32)
-    return (halves >> 1) * width + owner, halves & 1, inside
+def rounds_watched(block: Block) -> Int[Array, " episode"]:
+    """How many of each episode's rounds were observed to their end."""
+    return jnp.where(block.real, jnp.minimum(block.until - 1, block.horizon).astype(jnp.int32), 0)
 
 
-def half_counts(block: Block) -> Array:
-    """[2, H, S], the conversions in the first and second half of each round."""
+def watched(block: Block) -> Bool[Array, "round episode"]:
+    return block.rounds < rounds_watched(block)[None]
 
-    def add_page(counts: Array, owner: Array, time: Array) -> Array:
-        position, half, inside = locate(block, owner, time)
-        return add_at(counts, half * block.won.size + position, inside.astype(jnp.int32))
 
-    counts = block.fold_pages(add_page, jnp.zeros(2 * block.won.size, jnp.int32))
-    return counts.reshape(2, *block.won.shape)
+def half_counts(block: Block) -> Int[Array, "2 round episode"]:
+    """The conversions in the first and second half of each round."""
+    size = block.horizon * block.width
+
+    def add_page(counts: Array, page: Page) -> Array:
+        at = Place.of(block, page)
+        return add_at(counts, at.half * size + at.position, at.inside.astype(jnp.int32))
+
+    return block.fold_pages(add_page, jnp.zeros(2 * size, jnp.int32)).reshape(2, block.horizon, -1)

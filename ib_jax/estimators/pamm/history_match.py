@@ -5,104 +5,150 @@ splits it in place: the losers keep the name, and the winners start after them. 
 below N, and a round costs one scatter and one gather.
 """
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jaxtyping import Float, Int, UInt32
 
-from ib_jax._core.blocks import Block, on_devices, sum_blocks
+from ib_jax._core import devices
+from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
-from ib_jax._core.numerics import add_at, sum_pair, take
-from ib_jax.estimators.pamm.contrasts import Contrasts, locate, watched
+from ib_jax._core.schedule import Blocks, add_up, program
+from ib_jax._core.xla import add_at, paired, take, tuned_jit
+from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
+
+Counts = Int[Array, "*block 2 round episode"]
 
 
-def split(
-    group: Array, won: Array, present: Array, mesh: Mesh | None = None
-) -> tuple[Array, Array]:
-    """The groups after a round, and each episode's residual: won - (its group's win rate).
+class _Matching(NamedTuple):
+    """Each episode's residual in each round: won - (its group's win rate).
 
     A group's weight * X is the sum of residual * count, and its weight that of residual * won.
-    Both are 0 without winners or without losers. An episode once absent must stay absent.
+    Both are 0 without winners or without losers.
     """
-    counts = _count(2 * group + won, present, 2 * len(group) * _devices(mesh) + 2, mesh)
-    losers, winners = take(counts, 2 * group), take(counts, 2 * group + 1)
-    residual = jnp.where(present, _residual(losers, winners, won), 0)
-    return jnp.where(won & present, group + losers, group), residual
+
+    early: Float[Array, " history"]  # A history of h rounds is at 2**h + its bits.
+    late: Float[Array, "block round episode"]
 
 
-def _devices(mesh: Mesh | None) -> int:
-    return 1 if mesh is None else mesh.size
+class _Round(NamedTuple):
+    h: Int[Array, ""]
+    group: Int[Array, "block episode"]  # -1 once the episode has no match left.
+    late: Float[Array, "block round episode"]
+    going: Array
 
 
-def _count(index: Array, present: Array, size: int, mesh: Mesh | None) -> Array:
-    """How many of every device's episodes have each index."""
-    counts = add_at(jnp.zeros(size, jnp.int32), index, present.astype(jnp.int32))
-    return counts if mesh is None else lax.psum(counts, mesh.axis_names)
+@program
+def history_contrasts(blocks: Blocks, counts: Counts | None = None) -> Contrasts:
+    """`counts` holds the conversions by half a round, if the blocks' pages do not."""
+    early, late = _match(blocks)
+    return add_up(_contrasts, blocks.replace(stored=(blocks.stored, late, counts)), early)
 
 
-def _residual(losers: Array, winners: Array, won: Array) -> Array:
-    return jnp.where(won, losers, -winners).astype(float_type()) / jnp.maximum(losers + winners, 1)
+@tuned_jit
+def _match(blocks: Blocks) -> _Matching:
+    def local(stored: Block) -> tuple[Array, Array]:
+        lasting = jax.vmap(rounds_watched)(stored)
+        # While histories are fewer than episodes, one count of them serves many rounds at once.
+        depth = min(stored.horizon, (lasting.size * devices.count(blocks.mesh)).bit_length() - 1)
+        early, group = _match_early(
+            stored.win_bits, lasting, depth * (stored.until.ndim == 1), blocks.mesh
+        )
+        return early, _match_late(stored, lasting, group, _depth(early), blocks.mesh)
 
-
-def history_contrasts(blocks: Block, mesh: Mesh | None) -> Contrasts:
-    parts = on_devices(mesh, functools.partial(_local_contrasts, mesh), blocks)
-    return jax.tree.map(lambda part: part.sum(axis=0), parts)
-
-
-def _local_contrasts(mesh: Mesh | None, blocks: Block) -> Contrasts:
-    num_blocks, horizon, width = blocks.won.shape
-    real = jnp.arange(width, dtype=jnp.int32)[None] < blocks.size[:, None]
-    until = blocks.until.reshape(num_blocks, -1)
-    # While there are fewer histories than episodes, one count of them serves many rounds at once.
-    early = (
-        min(horizon, (real.size * _devices(mesh)).bit_length() - 1) if until.shape[1] == 1 else 0
+    return _Matching(
+        *devices.on_each(blocks.mesh, local, blocks.stored, spread_result=(False, True))
     )
-    code = jnp.zeros(real.shape, jnp.int32)
-    for h in range(early):
-        code = 2 * code + blocks.won[:, h]
-    level = _count(code.ravel(), real.ravel(), 2**early, mesh)
-    group = take(jnp.cumsum(level, dtype=jnp.int32) - level, code.ravel())
+
+
+def _depth(early: Array) -> int:
+    return len(early).bit_length() - 2
+
+
+def _residuals(counts: Int[Array, "2 ..."]) -> Float[Array, "2 ..."]:
+    """Of a group's losers and winners, from how many there are of each."""
+    losers, winners = counts.astype(float_type())
+    return jnp.stack([-winners, losers]) / jnp.maximum(losers + winners, 1)[None]
+
+
+def _match_early(
+    bits: UInt32[Array, "block word episode"], lasting: Array, depth: int, mesh: Mesh | None
+) -> tuple[Float[Array, " history"], Int[Array, "block episode"]]:
+    """The residuals of the first `depth` rounds, and the groups after them."""
+    history = (bits[:, 0] & np.uint32(2**depth - 1)).astype(jnp.int32)
+    level = add_at(jnp.zeros(2**depth, jnp.int32), history, (lasting > 0).astype(jnp.int32))
+    level = devices.total(mesh, level)
+    names = jnp.where(level > 1, jnp.cumsum(level, dtype=jnp.int32) - level, -1)
     tree = []
-    for _ in range(early):
-        pairs = level.reshape(-1, 2)
-        tree.append(_residual(pairs[:, :1], pairs[:, 1:], jnp.array([[False, True]])).ravel())
-        level = pairs[:, 0] + pairs[:, 1]
-    heap = jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]])
-
-    def one_round(group: Array, h: Array) -> tuple[Array, Array]:
-        return split(group, blocks.won[:, h].ravel(), (real & (h + 2 <= until)).ravel(), mesh)
-
-    late = lax.scan(one_round, group, jnp.arange(early, horizon, dtype=jnp.int32))[1]
-
-    def term(item: tuple[Block, Array, Array], heap: Array, late: Array) -> Contrasts:
-        block, code, index = item
-        depth = jnp.arange(1, early + 1, dtype=jnp.int32)[:, None]
-        first = take(heap, (1 << depth) + (code[None] >> (early - depth)))
-        rest = lax.dynamic_slice_in_dim(late, index * width, width, axis=1)
-        return _block_contrasts(block, jnp.where(watched(block), jnp.concatenate([first, rest]), 0))
-
-    return sum_blocks(
-        None, term, (blocks, code, jnp.arange(num_blocks, dtype=jnp.int32)), heap, late
-    )
+    for _ in range(depth):
+        halves = level.reshape(2, -1)
+        tree.append(_residuals(halves).ravel())
+        level = halves[0] + halves[1]
+    return jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]]), take(names, history)
 
 
-def _block_contrasts(block: Block, residual: Array) -> Contrasts:
-    horizon = len(block.won)
-    cell, residual = block.cells().ravel(), residual.ravel()
-    won = (block.won & watched(block)).ravel().astype(residual.dtype)
-    zero = jnp.zeros(horizon**2, residual.dtype)
+def _match_late(
+    stored: Block, lasting: Array, group: Array, first: int, mesh: Mesh | None
+) -> Array:
+    size, lane = group.size * devices.count(mesh), jnp.arange(stored.width, dtype=jnp.int32)[None]
 
-    def add_page(sums: tuple[Array, Array], owner: Array, time: Array) -> tuple[Array, Array]:
-        position, half, inside = locate(block, owner, time)
-        r, index = jnp.where(inside, take(residual, position), 0), take(cell, position)
-        index += half * horizon**2
+    def split(last: _Round) -> _Round:
+        word = lax.dynamic_index_in_dim(stored.win_bits, last.h // WORD, 1, keepdims=False)
+        won = (word >> (last.h % WORD).astype(jnp.uint32) & 1).astype(jnp.int32)
+        present = (last.group >= 0) & (last.h < lasting)
+        # The others visit a few rows that stay in cache, and add nothing.
+        name = jnp.where(present, last.group, lane)
+        counts = add_at(jnp.zeros(2 * size, jnp.int32), 2 * name + won, present.astype(jnp.int32))
+        counts = jnp.moveaxis(take(devices.total(mesh, counts).reshape(-1, 2), name), -1, 0)
+        losers, winners = _residuals(counts)
+        residual = jnp.where(present, jnp.where(won > 0, winners, losers), 0)
+        matched = present & (jnp.where(won > 0, counts[1], counts[0]) > 1)
+        group = jnp.where(matched, last.group + won * counts[0], -1)
+        late = lax.dynamic_update_index_in_dim(last.late, residual, last.h - first, 1)
+        going = (devices.total(mesh, jnp.any(matched).astype(jnp.int32)) > 0) & (
+            last.h + 1 < stored.horizon
+        )
+        return _Round(last.h + 1, group, late, going)
+
+    late = jnp.zeros((len(group), stored.horizon - first, stored.width), float_type())
+    if not late.size:
+        return late
+    return lax.while_loop(
+        lambda at: at.going, split, _Round(jnp.int32(first), group, late, jnp.bool_(True))
+    ).late
+
+
+def _contrasts(item: tuple[Block, Array, Counts | None], early: Array) -> Contrasts:
+    block, late, counts = item
+    horizon, lane = block.horizon, jnp.arange(block.width, dtype=jnp.int32)
+    top = np.uint32(2) << np.arange(_depth(early), dtype=np.uint32)[:, None]
+    residual = take(early, (top + (block.win_bits[:1] & top - np.uint32(1))).astype(jnp.int32))
+    residual = jnp.where(watched(block), jnp.concatenate([residual, late]), 0)
+    cell, lasting = block.cells(), rounds_watched(block)
+
+    def add_win(_: Array, win: Win, table: Array) -> Array:
+        one = (win.found & (win.round < lasting)).astype(block.dtype)
+        r = take(residual.ravel(), win.round * block.width + lane)
+        return add_at(table, win.cell, *paired(one, one * r))
+
+    def add_page(table: Array, page: Page) -> Array:
+        at = Place.of(block, page)
+        r = jnp.where(at.inside, take(residual.ravel(), at.position), 0)
         # Given the history, counts are Poisson and the halves independent.
-        return add_at(sums[0], index, r), add_at(sums[1], index, r * r)
+        return add_at(
+            table, at.half * horizon**2 + take(cell.ravel(), at.position), *paired(r, r * r)
+        )
 
-    sums, variances = block.fold_pages(add_page, (jnp.tile(zero, 2),) * 2)
-    wins, weight = sum_pair(cell, won, won * residual, horizon**2)
-    tables = wins, weight, *sums.reshape(2, -1), *variances.reshape(2, -1), zero
-    fields = [table.reshape(horizon, horizon) for table in tables]
-    return Contrasts(*[*fields, block.dropped.astype(zero.dtype)])
+    (zero,) = paired(*[jnp.zeros(horizon**2, block.dtype)] * 2)
+    wins = block.fold_wins(block.win_bits, add_win, zero).reshape(horizon, horizon)
+    if counts is None:
+        halves = block.fold_pages(add_page, jnp.tile(zero, 2)).reshape(2, horizon, horizon)
+    else:
+        (terms,) = paired(residual, residual**2)
+        halves = jnp.stack([block.by_cell(terms * half.astype(terms.dtype)) for half in counts])
+    tables = wins.real, wins.imag, *halves.real, *halves.imag, jnp.zeros_like(wins.real)
+    return Contrasts(*[*tables, block.dropped.astype(block.dtype)])

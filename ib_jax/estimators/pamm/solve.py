@@ -5,11 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block
-from ib_jax._core.compile import tuned_jit
 from ib_jax._core.numerics import ratio
 from ib_jax.delays import Delay, Exponential
 from ib_jax.episodes import Episodes, check_episodes
@@ -38,7 +35,7 @@ def pamm(
     checks.choice("match", match, ("history", "state"))
     check_on_the_round(episodes)
     shape = check_shape(delay, episodes.horizon)
-    contrasts = _contrasts(episodes._blocks, match, episodes._mesh)
+    contrasts = (state_contrasts if match == "state" else history_contrasts)(episodes._stack)
     return solve(contrasts, float(episodes.num_episodes), shape, bool(pool_rate))
 
 
@@ -58,14 +55,10 @@ def check_shape(delay: Delay | None, horizon: int) -> Delay:
     return delay
 
 
-@tuned_jit(1, 2)
-def _contrasts(blocks: Block, match: str, mesh: Mesh | None) -> Contrasts:
-    return (state_contrasts if match == "state" else history_contrasts)(blocks, mesh)
-
-
 def exponential_beta(mu: Array, eta: Array) -> Array:
     """The paper's estimate mu**2 / (mu - eta); NaN or infinite where it is undefined."""
-    return mu * (mu / (mu - eta))
+    # On a few conversions the two are often equal, and the order of a sum must not part them.
+    return mu * (mu / jnp.where(jnp.abs(mu - eta) > 1e-5 * jnp.abs(mu), mu - eta, 0))
 
 
 def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
@@ -89,8 +82,8 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
 
     def approach(i: Array, low: Array) -> Array:
         # Some shapes have several solutions. Walking inwards keeps the one nearest the given scale.
-        left = jnp.where(i % 2 == 0, 64 - i // 2, i // 2 - 65).astype(low.dtype) / 8 + 0 * low
-        return jnp.where(crosses(left, left + 1 / 8), left, low)
+        left = jnp.where(i % 2 == 0, 64 - i // 2, i // 2 - 65).astype(low.dtype) / 8
+        return jnp.where(crosses(*(jnp.full_like(low, x) for x in (left, left + 1 / 8))), left, low)
 
     def halve(i: Array, low: Array) -> Array:
         middle = low + 0.5 ** (i + 4).astype(low.dtype)

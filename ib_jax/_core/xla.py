@@ -1,0 +1,119 @@
+"""Workarounds for XLA's habits, each with its reason, so that a kernel stays an equation.
+
+Each was measured with JAX 0.10 on a CPU.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, Shaped
+
+from ib_jax._core.checks import is_traced
+
+T = TypeVar("T")
+
+# Both only affect CPUs. XLA stops at 256-bit vectors unless told otherwise, and it splits a
+# cache-sized loop between threads at more cost than gain.
+OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_FEW_ROWS = 4
+
+
+def staged(*trees: Any) -> bool:
+    """Whether these are traced, or this call is part of a program that is being traced."""
+    return is_traced(trees) or is_traced(lax.neg(np.int32(0)))
+
+
+def tuned_jit(
+    function: Callable[..., T], static: tuple[int, ...] = (), donate: tuple[int, ...] = ()
+) -> Callable[..., T]:
+    """`jax.jit` with `OPTIONS`. Only an outermost one may carry them, so inside it is plain."""
+    nested = jax.jit(function, static_argnums=static)
+    outermost = jax.jit(
+        function, static_argnums=static, donate_argnums=donate, compiler_options=OPTIONS
+    )
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return (nested if staged(arguments) else outermost)(*arguments)
+
+    return call
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for indices in range by construction, which spares XLA a test on each."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(table: Array, index: Array, values: Any) -> Array:
+    """`table.at[index].add(values)` for indices in range by construction."""
+    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def max_at(table: Array, index: Array, values: Any) -> Array:
+    return table.at[index].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_at(table: Array, index: Array, values: Any) -> Array:
+    return table.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row(rows: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_row(rows: Array, index: Any, values: Array) -> Array:
+    """`rows.at[index].set(values)` in the form that XLA fuses with the making of `values`."""
+    return lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not use by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def paired(*columns: Float[Array, " n"]) -> tuple[Array, ...]:
+    """Two columns to a complex number. A loop or a scatter has one output, and this holds two."""
+    pairs = map(lax.complex, columns[::2], columns[1::2])
+    return (*pairs, *columns[len(columns) // 2 * 2 :])
+
+
+def unpaired(pairs: tuple[Array, ...]) -> list[Array]:
+    return [part for x in pairs for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+
+
+def combine_rows(combine: Callable[[Array, Array], Array], rows: Shaped[Array, "k ..."]) -> Array:
+    """Reduce the first axis. A few rows are written out, since a reduction would end a fusion."""
+    while len(rows) > _FEW_ROWS:
+        half = len(rows) // 2
+        rows = jnp.concatenate([combine(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
+    return functools.reduce(combine, list(rows))
+
+
+def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    """`jnp.cumsum` for a power-of-two length, by triangular products: XLA's own is scalar."""
+    rows = counts.reshape(-1, min(len(counts), 32))
+    within = dot(rows, jnp.asarray(np.tri(rows.shape[1], dtype=counts.dtype).T))
+    before = dot(jnp.asarray(np.tri(len(rows), k=-1, dtype=counts.dtype)), within[:, -1])
+    return (within + before[:, None]).ravel()
+
+
+def unfused(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` as loops of its own.
+
+    Fused with a scalar gather, vector arithmetic turns scalar too. `optimization_barrier` does
+    not stop fusion on a CPU, but a branch does, even one that is always taken.
+    """
+    function = jax.jit(functools.partial(function))
+
+    def never(*arguments: Any) -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+    return lax.cond(lax.optimization_barrier(np.True_), function, never, *arguments)

@@ -1,0 +1,203 @@
+"""The causes that compete for each conversion: organic demand, and the wins before it.
+
+With wins at times t_h, intensity(t) = organic + sum_h beta_h f_h(t - t_h).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ib_jax._core import checks
+from ib_jax._core.blocks import Block, Page, Win, count_wins, earlier
+from ib_jax._core.record import Record, leaf_names, unchecked
+from ib_jax._core.schedule import padded, repeat_small
+from ib_jax._core.xla import row, set_at, set_row, take
+from ib_jax.delays import Delay
+from ib_jax.model import check_organic_window
+
+T = TypeVar("T")
+
+
+class Parameters(Record):
+    beta: Float[Array, "round gap"]
+    delay: Delay
+    organic_rate: Float[Array, ""]
+
+
+def check_parameters(
+    horizon: int, until: Any, beta: Any, delay: Delay, organic_rate: Any
+) -> Parameters:
+    checks.instance("delay", delay, Delay, "Pass one of ib.delays, such as Exponential(1.0).")
+    delay._check_horizon("delay", horizon)
+    organic_rate = checks.number("organic_rate", organic_rate, at_least=0)
+    if not checks.is_traced(organic_rate, until):
+        check_organic_window(float(organic_rate), np.asarray(until))
+    return Parameters(checks.table("beta", beta, horizon), delay, organic_rate)
+
+
+def parameters_of(name: str, source: Any, horizon: int, until: Any) -> Parameters:
+    """Those of a model or of an estimate, which was passed as the argument `name`."""
+    if getattr(source, "organic_rate", None) is None:
+        raise ValueError(f"{name}: it has no organic_rate. Pass a model, or the result of ib.fit.")
+    return check_parameters(horizon, until, source.beta, source.delay, source.organic_rate)
+
+
+class Cause(NamedTuple):
+    """One win before each conversion. Where there is none, `pull` is 0."""
+
+    cell: Int[Array, " slot"]
+    round: Int[Array, " slot"]
+    lag: Float[Array, " slot"]
+    pull: Float[Array, " slot"]  # f / intensity: the derivative of log intensity in beta.
+    share: Float[Array, " slot"]  # beta f / intensity: the chance that it was the cause.
+    slopes: dict[str, Float[Array, " slot"]]  # d log f / d field, for the fields read by round.
+
+
+class _Rows(NamedTuple):
+    """Row k is each conversion's k-th latest win."""
+
+    cell: Int[Array, "win slot"]
+    log_density: Float[Array, "win slot"]
+    density: Float[Array, "win slot"]  # In a unit of the conversion's own.
+    slopes: dict[str, Float[Array, "win slot"]]
+
+
+class Causes(NamedTuple):
+    """Those of a page's conversions. An empty slot has all zeros."""
+
+    block: Block
+    page: Page
+    parameters: Parameters
+    rows: _Rows
+    depth: Int[Array, ""]  # The most wins before any of the conversions.
+    inverse: Float[Array, " slot"]  # 1 / intensity, in the unit of `rows.density`.
+    organic_pull: Float[Array, " slot"]  # 1 / intensity
+    log_intensity: Float[Array, " slot"]  # -inf if nothing can have caused it.
+
+    def at(self, k: Array) -> Cause:
+        cell, pull = row(self.rows.cell, k), row(self.rows.density, k) * self.inverse
+        h = lax.div(cell, np.int32(self.block.horizon))
+        slopes = {name: row(slope, k) for name, slope in self.rows.slopes.items()}
+        lag = _lag(self.block, self.page, h)[0]
+        return Cause(cell, h, lag, pull, pull * take(self.parameters.beta.ravel(), cell), slopes)
+
+    def fold(self, step: Callable[[T, Cause], T], start: T) -> T:
+        """`step(state, cause)` for the latest win before each conversion, then the one before."""
+        return repeat_small(self.depth, self.block.horizon, lambda k, x: step(x, self.at(k)), start)
+
+
+def start_time(block: Block, h: Array, episode: Any) -> Array:
+    if block.auction_time is None:
+        return (h + 1).astype(block.dtype)
+    return take(block.auction_time.ravel(), h * block.width + episode)
+
+
+def _lag(block: Block, page: Page, h: Array) -> tuple[Array, Array]:
+    """The time since round index `h`, or 1 if that is still to come; and whether it has come."""
+    lag = page.time - start_time(block, h, page.owner)
+    past = (lag >= 0) & (lag < np.inf)
+    # A lag of 0 is a small one that rounding erased, and some densities are infinite there.
+    return jnp.where(past, jnp.maximum(lag, page.time * (jnp.finfo(lag.dtype).eps / 4)), 1), past
+
+
+def wins_before(block: Block, page: Page) -> Array:
+    begun = jnp.where(page.time < np.inf, jnp.minimum(page.time, block.horizon), 0)
+    return earlier(jax.vmap(take, (0, None))(block.win_bits, page.owner), begun.astype(jnp.int32))
+
+
+def by_round_fields(delay: Delay) -> list[str]:
+    return [name for name in leaf_names(delay) if name not in delay.vectors]
+
+
+def _slopes(delay: Delay, lag: Array, h: Array) -> dict[str, Array]:
+    """Forward mode needs no scatter, and one direction serves all rounds: a lag reads only one."""
+
+    def slope(name: str) -> Array:
+        def log_pdf(value: Array) -> Array:
+            return unchecked(delay, **{name: value}).log_pdf(lag, h)
+
+        value = getattr(delay, name)
+        return jax.jvp(log_pdf, (value,), (jnp.ones_like(value),))[1]
+
+    return {name: slope(name) for name in by_round_fields(delay)}
+
+
+def blank_rows(block: Block, delay: Delay) -> _Rows:
+    zero = jnp.zeros((padded(block.horizon), block.time.shape[1]), block.dtype)
+    return _Rows(zero.astype(jnp.int32), zero, zero, dict.fromkeys(by_round_fields(delay), zero))
+
+
+def causes_of(block: Block, page: Page, parameters: Parameters, rows: _Rows) -> Causes:
+    """`rows` is only room to work in."""
+    delay, bits, filled = parameters.delay, wins_before(block, page), page.time < np.inf
+
+    def note(k: Array, win: Win, state: tuple[_Rows, Array]) -> tuple[_Rows, Array]:
+        rows, top = state
+        lag, past = _lag(block, page, win.round)
+        log_density = jnp.where(win.found & past, delay.log_pdf(lag, win.round), -np.inf)
+        slopes = _slopes(delay, lag, win.round)
+        rows = rows._replace(
+            cell=set_row(rows.cell, k, win.cell),
+            log_density=set_row(rows.log_density, k, log_density),
+            slopes={name: set_row(rows.slopes[name], k, slopes[name]) for name in slopes},
+        )
+        return rows, jnp.maximum(top, lax.stop_gradient(row(rows.log_density, k)))
+
+    # A long lag under a fast delay would underflow, so the largest density is the unit.
+    organic = jnp.full_like(page.time, jnp.log(lax.stop_gradient(parameters.organic_rate)))
+    rows, top = block.fold_wins(bits, note, (rows, organic))
+    log_unit = jnp.where(top > -np.inf, top, 0)
+
+    def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        density, total = state
+        density = set_row(density, k, jnp.exp(row(rows.log_density, k) - log_unit))
+        return density, total + take(parameters.beta.ravel(), row(rows.cell, k)) * row(density, k)
+
+    depth, organic = count_wins(bits).max(), jnp.exp(jnp.minimum(-log_unit, 60))
+    start = rows.density, parameters.organic_rate * organic
+    density, total = repeat_small(depth, block.horizon, add, start)
+    possible = filled & (total > 0)
+    total = jnp.where(possible, total, 1)
+    inverse = jnp.where(possible, 1 / total, 0)
+    log_intensity = jnp.where(possible, jnp.log(total) + log_unit, jnp.where(filled, -np.inf, 0))
+    rows = rows._replace(density=density)
+    return Causes(block, page, parameters, rows, depth, inverse, organic * inverse, log_intensity)
+
+
+def fold_causes(
+    block: Block, parameters: Parameters, step: Callable[[T, Causes], T], start: T
+) -> T:
+    """`step(state, causes)` for each page of conversions."""
+
+    def visit(state: tuple[T, _Rows], page: Page) -> tuple[T, _Rows]:
+        causes = causes_of(block, page, parameters, state[1])
+        return step(state[0], causes), causes.rows
+
+    return block.fold_pages(visit, (start, blank_rows(block, parameters.delay)))[0]
+
+
+def deepest_first(block: Block) -> Block:
+    """The block's wins, and its conversions roughly in order of the number of wins before them.
+
+    A page costs as much as its deepest conversion, so this about halves every later pass. Each
+    page is sorted, and then they are interleaved.
+    """
+    slots = block.time.shape[1]
+    slot = jnp.arange(slots, dtype=jnp.int32)
+
+    def deal(dealt: tuple[Array, Array], page: Page) -> tuple[Array, Array]:
+        depth = jnp.where(page.time < np.inf, count_wins(wins_before(block, page)), -1)
+        order = jnp.sort((block.horizon - depth) * slots + slot, stable=False) % slots
+        in_use = page.number < block.pages
+        place = jnp.where(in_use, slot * block.pages + page.number, page.number * slots + slot)
+        owner = set_at(dealt[0], place, take(page.owner, order).astype(jnp.int16))
+        return owner, set_at(dealt[1], place, take(page.time, order))
+
+    owner, time = block.fold_pages(deal, (block.owner.ravel(), block.time.ravel()))
+    unused = dict.fromkeys(("hob", "bid", "held_out", "has_auction", "source", "utility"))
+    return block.replace(owner=owner.reshape(-1, slots), time=time.reshape(-1, slots), **unused)
