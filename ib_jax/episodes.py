@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ib_jax._core import checks, devices
+from ib_jax._core import checks, devices, selection
 from ib_jax._core.blocks import Block
 from ib_jax._core.packing import event_order, pack
 from ib_jax._core.record import STATIC, Record
@@ -23,12 +23,18 @@ from ib_jax._core.xla import take
 Prices = Callable[[Block], Float[Array, "round episode"]]
 """A pytree that makes a simulated block's highest other bids again."""
 
+_ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
+
 
 class Episodes(Record):
     """N episodes of H rounds, from `ib.simulate` or `Episodes.from_events`.
 
     The [N, H] arrays are unpacked on each access, so keep the one that you use in a loop.
     An array that was never recorded is None.
+
+    `episodes[index]` picks some by a slice, a mask or row numbers, which may repeat. `a + b` joins
+    two sets, whatever their policies; `utility` and `sources()` remain if both have them. Both
+    work outside `jit`, and return episodes on one device.
     """
 
     _blocks: Block
@@ -147,6 +153,54 @@ class Episodes(Record):
             raise ValueError("episodes: only simulated episodes know each conversion's source.")
         return np.asarray(self._whole(self._blocks.source)).ravel()[self._slots()[0]].astype(int)
 
+    def __len__(self) -> int:
+        return self.num_episodes
+
+    def __getitem__(self, index: Any) -> "Episodes":
+        _check_concrete(self, index)
+        return Episodes._from_arrays(selection.pick(self._arrays(), index))
+
+    def __add__(self, other: "Episodes") -> "Episodes":
+        if not isinstance(other, Episodes):
+            return NotImplemented
+        _check_concrete(self, other)
+        return Episodes._from_arrays(selection.join(self._arrays("bid"), other._arrays("bid")))
+
+    # With a length and an index, Python and NumPy would otherwise unpack it episode by episode.
+    __iter__ = __reversed__ = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.fromiter([self], dtype or object).reshape(())
+
+    def _arrays(self, bids: str = "policy") -> selection.Arrays:
+        """All that is recorded. With `bids="bid"`, a table's bids are written out."""
+        with jax.core.eval_context():  # Concrete episodes stay so inside a caller's jit.
+            slot, episode, time = self._slots()
+            arrays = {"episode": episode, "time": time}
+            if self._blocks.source is not None:
+                arrays["source"] = np.asarray(self._whole(self._blocks.source)).ravel()[slot]
+            if bids == "policy" and self._policy is not None:
+                arrays["policy"] = np.asarray(self._policy)
+            for name in ("won", "observed_until", "utility", *_ROUNDS):
+                array = None if name == "bid" and "policy" in arrays else getattr(self, name)
+                if array is not None:
+                    arrays[name] = np.asarray(array)
+        return arrays
+
+    @classmethod
+    def _from_arrays(cls, arrays: selection.Arrays) -> "Episodes":
+        won, episode, time, until = (
+            arrays[name] for name in ("won", "episode", "time", "observed_until")
+        )
+        rounds = {name: arrays.get(name) for name in _ROUNDS}
+        blocks = pack(
+            won, episode, time, until, rounds, arrays.get("source"), arrays.get("utility")
+        )
+        policy: Any = arrays.get("policy")
+        if policy is not None:
+            policy = checks.table("policy", policy, blocks.horizon, at_least=0)
+        return cls(blocks, len(won), len(blocks.size), _policy=policy)
+
     def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each event's flat position in the pages, its episode and its time."""
         if checks.is_traced(self):
@@ -185,8 +239,8 @@ class Episodes(Record):
         if np.shape(self._blocks.size)[-1:] != (self._num_blocks,):
             raise ValueError(
                 "episodes: their arrays were joined or cut, as by jax.tree.map, so they are no "
-                f"longer {self.num_episodes:,} episodes. Pass the joined arrays to "
-                "Episodes.from_events, or add up ib.summarize of the parts."
+                f"longer {self.num_episodes:,} episodes. Join episodes with a + b, and pick "
+                "some with episodes[rows]."
             )
 
     def __repr__(self) -> str:
@@ -202,6 +256,13 @@ def check_episodes(episodes: Any) -> None:
     if not checks.is_traced(episodes._blocks.dropped):
         with jax.ensure_compile_time_eval():
             check_dropped(np.asarray(episodes._whole(episodes._blocks.dropped)).sum())
+
+
+def _check_concrete(episodes: Episodes, other: Any) -> None:
+    if checks.is_traced(episodes, other):
+        raise ValueError(
+            "episodes: picking or joining them has no fixed shape, so do it outside jit and vmap."
+        )
 
 
 def check_dropped(dropped: Any, cause: str = "") -> None:

@@ -11,51 +11,29 @@ import jax
 import numpy as np
 
 from ib_jax._core import checks
-from ib_jax._core.packing import pack
 from ib_jax.episodes import Episodes
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.fingerprint import fingerprint
 from ib_jax.files.text import MAX_BYTES
 
 _FORMAT = 1
-_ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
 
 
 def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
     """Write episodes, whole or not at all. The arrays are those of `Episodes.from_events`."""
     checks.instance("episodes", episodes, Episodes, "Pass the episodes first, then the path.")
-    episode, time = episodes.events()
-    arrays = {"episode": episode, "time": time, "policy": episodes._policy}
-    names = ("won", "observed_until", "utility", *_ROUNDS)
-    arrays |= {
-        name: getattr(episodes, name) for name in names if name != "bid" or episodes._policy is None
-    }
-    if episodes._blocks.source is not None:
-        arrays["source"] = episodes.sources().astype(np.int16)
-    write_archive(
-        path, "episodes", {name: array for name, array in arrays.items() if array is not None}
-    )
+    write_archive(path, "episodes", episodes._arrays())
 
 
 def load_episodes(path: str | os.PathLike[str]) -> Episodes:
     """Read what `save_episodes` wrote."""
     arrays = read_archive(path, "episodes")
     try:
-        won, episode, time, until = (
-            arrays[name] for name in ("won", "episode", "time", "observed_until")
-        )
-        rounds = {name: arrays.get(name) for name in _ROUNDS}
-        blocks = pack(
-            won, episode, time, until, rounds, arrays.get("source"), arrays.get("utility")
-        )
-        policy = arrays.get("policy")
-        if policy is not None:
-            policy = checks.table("policy", policy, blocks.horizon, at_least=0)
+        return Episodes._from_arrays(arrays)
     except KeyError as error:
         raise ValueError(f"{path}: the array {error} is missing, so the file is damaged.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Episodes(blocks, len(won), len(blocks.size), _policy=policy)
 
 
 def save_state(learner: Any, state: Any, path: str | os.PathLike[str]) -> None:

@@ -227,5 +227,5 @@ def test_episodes_joined_leaf_by_leaf_are_refused():
     part = ib.simulate(jax.random.key(0), model, model.beta, 10)
     joined = jax.tree.map(lambda x: jax.numpy.concatenate([x, x]) if x.ndim else x, part)
     for use in (ib.pamm, ib.summarize, lambda episodes: episodes.won):
-        with pytest.raises(ValueError, match="joined or cut"):
+        with pytest.raises(ValueError, match=r"joined or cut.*a \+ b"):
             use(joined)
