@@ -156,7 +156,7 @@ def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
     )
 
     value, fault = per_round(model.value, h), jnp.where((bid >= 0) & (bid < np.inf), 0, np.nan)
-    gap = jnp.where(won, 1, before.gap + live)
+    gap = jnp.where(won, 1, before.gap + live.astype(before.gap.dtype))
     after = Observation(before.round + live, gap, won, hob, payment, conversions)
     info = {"utility": value * effect - payment + fault}
     return after, State(after, effects), value * conversions - payment + fault, done, info

@@ -159,6 +159,14 @@ def earlier(bits: UInt32[Array, "word lane"], h: Int[Array, " lane"]) -> UInt32[
     return _below(bits, h[None] - WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None])
 
 
+def next_win(bits: UInt32[Array, "word lane"], h: Int[Array, " lane"], none: int) -> Int[Array, " lane"]:
+    """The first win from round index `h` on."""
+    first = WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None]
+    left = bits ^ earlier(bits, h)
+    lowest = _highest(left & -left, first)
+    return combine_rows(jnp.minimum, jnp.where(left > 0, lowest, none))
+
+
 def count_wins(bits: UInt32[Array, "word lane"]) -> Int[Array, " lane"]:
     return combine_rows(jnp.add, lax.population_count(bits).astype(jnp.int32))
 

@@ -98,11 +98,12 @@ def combine_rows(combine: Callable[[Array, Array], Array], rows: Shaped[Array, "
 
 
 def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
-    """`jnp.cumsum` for a power-of-two length, by triangular products: XLA's own is scalar."""
-    rows = counts.reshape(-1, min(len(counts), 32))
-    within = dot(rows, jnp.asarray(np.tri(rows.shape[1], dtype=counts.dtype).T))
-    before = dot(jnp.asarray(np.tri(len(rows), k=-1, dtype=counts.dtype)), within[:, -1])
-    return (within + before[:, None]).ravel()
+    """`jnp.cumsum` for a power-of-two length and a total below 2**24: XLA's own is scalar."""
+    dtype = np.float32
+    rows = counts.reshape(-1, min(len(counts), 32)).astype(dtype)
+    within = dot(rows, jnp.asarray(np.tri(rows.shape[1], dtype=dtype).T))
+    before = dot(jnp.asarray(np.tri(len(rows), k=-1, dtype=dtype)), within[:, -1])
+    return (within + before[:, None]).ravel().astype(counts.dtype)
 
 
 def unfused(function: Callable[..., T], *arguments: Any) -> T:

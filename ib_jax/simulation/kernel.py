@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, Int16
+from jaxtyping import Bool, Float, Int, Int16, UInt32
 
-from ib_jax._core.blocks import Block, pack_wins, page_shape
+from ib_jax._core.blocks import Block, count_wins, next_win, pack_wins, page_shape
 from ib_jax._core.checks import float_type
 from ib_jax._core.draws import Words, poisson
-from ib_jax._core.numerics import count_leading
 from ib_jax._core.part import per_round
 from ib_jax._core.record import STATIC, Record
-from ib_jax._core.schedule import repeat
+from ib_jax._core.schedule import most, padded, repeat, repeat_small
 from ib_jax._core.xla import add_at, row, running_total, set_row, take
 from ib_jax.auctions import wins
 from ib_jax.delays import Delay
@@ -48,9 +47,12 @@ class Run(Record):
     rest: Int[Array, ""]
 
 
-class _Play(NamedTuple):
-    gap: Int[Array, "round+1 episode"]  # Its column before each round. A 0 follows a win.
-    mean: Float[Array, "round+1 episode"]  # Conversions due to organic demand and earlier rounds.
+class _Sources(NamedTuple):
+    """Row 0 is organic demand, and row k each episode's k-th win."""
+
+    round: Int[Array, "source episode"]  # From 1.
+    mean: Float[Array, "source episode"]  # Conversions due to this source and those before it.
+    count: Int[Array, ""]  # The rows in use.
 
 
 class _Conversions(NamedTuple):
@@ -74,22 +76,24 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     if job.user_types is not None:
         organic_rate *= draws.scales(job.user_types)[0]
     held_out, has_auction, placed = _participation(job, draws, real, rounds)
-    play = _play(model, run.policy, hob, placed, organic_rate * _window(model))
+    gap = _play(model, run.policy, hob, placed)
 
-    won, cell = play.gap[1:] == 0, play.gap[:-1] + model.horizon * rounds
+    won, cell = gap[1:] == 0, gap[:-1] + model.horizon * rounds
+    win_bits = pack_wins(won)
+    sources = _sources(model.beta, win_bits, organic_rate * _window(model))
     cost = model.auction.payment(take(run.policy.ravel(), cell), hob, rounds)
     effect = jnp.where(won, take(model.beta.ravel(), cell), 0) if job.negative else None
     if effect is not None:
         cost -= per_round(model.value, rounds) * jnp.minimum(effect, 0)
-    counts = poisson(draws.key, draws.address(COUNT, draws.episodes), play.mean[-1])
+    counts = poisson(draws.key, draws.address(COUNT, draws.episodes), row(sources.mean, sources.count - 1))
     (pages, slots), total = page_shape(job.slots), counts.sum(dtype=jnp.int32)
     used = jnp.minimum(-(-total // slots), pages)
-    made = _conversions(job, draws, counts, used, play.mean, organic_rate, effect)
+    made = _conversions(job, draws, counts, used, sources, organic_rate, effect)
     return Block(
         horizon=model.horizon,
         number=number,
         size=size.astype(jnp.int32),
-        win_bits=pack_wins(won),
+        win_bits=win_bits,
         owner=made.owner,
         time=made.time,
         pages=used,
@@ -126,19 +130,37 @@ def _play(
     policy: Float[Array, "round gap"],
     hob: Float[Array, "round episode"],
     placed: Bool[Array, "round episode"],
-    organic: Float[Array, " episode"],
-) -> _Play:
-    def one_round(h: Array, play: _Play) -> _Play:
-        gap = row(play.gap, h)
-        won = row(placed, h) & wins(model.auction, take(row(policy, h), gap), row(hob, h), h)
-        gaps = set_row(play.gap, h + 1, jnp.where(won, 0, gap + 1))
-        beta = take(jnp.maximum(row(model.beta, h), 0), row(gaps, h))
-        mean = row(play.mean, h) + jnp.where(row(gaps, h + 1) == 0, beta, 0)
-        return _Play(gaps, set_row(play.mean, h + 1, mean))
+) -> Int[Array, "round+1 episode"]:
+    """The column of each episode's gap before each round. A 0 follows a win."""
+    horizon, width = hob.shape
+    # A price that no bid meets stands for a round with no bid.
+    hob = jnp.where(placed, hob, np.inf)
 
-    shape = model.horizon + 1, len(organic)
-    start = _Play(jnp.zeros(shape, jnp.int32), jnp.broadcast_to(organic, shape))
-    return lax.fori_loop(np.int32(0), np.int32(model.horizon), one_round, start)
+    def one_round(h: Array, gaps: Array) -> Array:
+        gap, last = row(gaps, h), jnp.minimum(h, horizon - 1)
+        won = wins(model.auction, take(row(policy, last), gap), row(hob, last), last)
+        return set_row(gaps, h + 1, jnp.where(won, 0, jnp.minimum(gap + 1, max(horizon - 1, 1))))
+
+    start = jnp.zeros((padded(horizon) + 1, width), jnp.int32)
+    return repeat_small(np.int32(horizon), horizon, one_round, start)[: horizon + 1]
+
+
+def _sources(
+    beta: Float[Array, "round gap"], bits: UInt32[Array, "word episode"], organic: Array
+) -> _Sources:
+    horizon, depth = len(beta), most(count_wins(bits).max())
+    gains = jnp.maximum(beta, 0).ravel()
+
+    def add_win(k: Array, sources: _Sources) -> _Sources:
+        rounds = set_row(sources.round, k + 1, next_win(bits, row(sources.round, k), horizon) + 1)
+        last, now = row(rounds, k), row(rounds, k + 1)
+        gain = take(gains, jnp.where(now <= horizon, (now - 1) * (horizon + 1) - last, 0))
+        mean = row(sources.mean, k) + jnp.where(now <= horizon, gain, 0)
+        return _Sources(rounds, set_row(sources.mean, k + 1, mean), sources.count)
+
+    shape = padded(horizon) + 1, len(organic)
+    start = _Sources(jnp.zeros(shape, jnp.int32), jnp.broadcast_to(organic, shape), depth + 1)
+    return repeat_small(depth, horizon, add_win, start)
 
 
 def _conversions(
@@ -146,13 +168,15 @@ def _conversions(
     draws: Draws,
     counts: Int[Array, " episode"],
     used: Int[Array, ""],
-    mean: Float[Array, "round+1 episode"],
+    sources: _Sources,
     organic_rate: Float[Array, " episode"],
     effect: Float[Array, "round episode"] | None,
 ) -> _Conversions:
     """Each of an episode's `counts` conversions picks its source in proportion to the means."""
-    model, ends = job.model, running_total(counts)
+    model, ends = job.model, jnp.cumsum(counts, dtype=jnp.int32)
     pages, slots = page_shape(job.slots)
+
+    total = row(sources.mean, sources.count - 1)
 
     def fill(page: Array, made: _Conversions) -> _Conversions:
         slot = page * slots + jnp.arange(slots, dtype=jnp.int32)
@@ -160,10 +184,7 @@ def _conversions(
         owner = running_total(marks[:-1])
         number = slot - take(ends - counts, owner)
         pick, wait = draws.pair(CONVERSION, owner, number)
-        target = pick * take(mean[-1], owner)
-        source = count_leading(
-            lambda h: take(mean.ravel(), h * job.width + owner) < target, model.horizon, slot.shape
-        )
+        source = _pick(sources, owner, pick * take(total, owner), model.horizon)
         h = jnp.maximum(source - 1, 0)
         time = jnp.where(source > 0, _arrival(model.delay, wait, h), 1 + wait * _window(model))
         seen = (slot < ends[-1]) & (time < model.observed_until)
@@ -184,9 +205,22 @@ def _conversions(
 
     blank, never = (
         jnp.zeros((pages, slots), jnp.int16),
-        jnp.full((pages, slots), np.inf, mean.dtype),
+        jnp.full((pages, slots), np.inf, total.dtype),
     )
-    return repeat(used, pages, fill, _Conversions(blank, never, blank, jnp.zeros_like(mean[0])))
+    return repeat(used, pages, fill, _Conversions(blank, never, blank, jnp.zeros_like(total)))
+
+
+def _pick(sources: _Sources, owner: Array, target: Array, horizon: int) -> Int[Array, " slot"]:
+    """The round of the first source whose running mean reaches `target`, by bisection."""
+    width, steps = sources.mean.shape[1], 32 - lax.clz(sources.count - 1)
+
+    def halve(i: Array, found: Array) -> Array:
+        further = jnp.minimum(found + ((1 << steps) >> i + 1), sources.count - 1)
+        below = take(sources.mean.ravel(), jnp.maximum(further - 1, 0) * width + owner) < target
+        return jnp.where(below, further, found)
+
+    found = repeat_small(steps, horizon.bit_length(), halve, jnp.zeros_like(owner))
+    return take(sources.round.ravel(), found * width + owner)
 
 
 def _arrival(delay: Delay, wait: Array, h: Array) -> Array:
