@@ -159,7 +159,9 @@ def earlier(bits: UInt32[Array, "word lane"], h: Int[Array, " lane"]) -> UInt32[
     return _below(bits, h[None] - WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None])
 
 
-def next_win(bits: UInt32[Array, "word lane"], h: Int[Array, " lane"], none: int) -> Int[Array, " lane"]:
+def next_win(
+    bits: UInt32[Array, "word lane"], h: Int[Array, " lane"], none: int
+) -> Int[Array, " lane"]:
     """The first win from round index `h` on."""
     first = WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None]
     left = bits ^ earlier(bits, h)

@@ -40,12 +40,13 @@ _RUN = 64
 _MAPPED_RUN = 16  # Their output stays in cache until it is copied.
 _UNROLL = 10
 _reversible = contextvars.ContextVar("reversible", default=False)
+_backend = functools.cache(jax.default_backend)
 
 
 def wide() -> bool:
     if _TUNE_FOR:
         checks.choice("IB_JAX_TUNE_FOR", _TUNE_FOR, ("cpu", "gpu"))
-    return (_TUNE_FOR or jax.default_backend()) != "cpu"
+    return (_TUNE_FOR or _backend()) != "cpu"
 
 
 class Blocks(Record):
@@ -448,7 +449,7 @@ def on_threads(*arguments: Any) -> bool:
     meshes = (x.mesh for x in arguments if isinstance(x, Blocks))
     return (
         not wide()
-        and jax.default_backend() == "cpu"
+        and _backend() == "cpu"
         and all(mesh is None for mesh in meshes)
         and not xla.staged(arguments)
     )

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float, Int, Shaped
 
 from ib_jax._core.checks import is_traced
@@ -23,12 +25,18 @@ OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# These compile several times as fast. The second is gone from JAX 0.11.
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTY["xla_cpu_use_fusion_emitters"] = False
+_SMALL = 2**16
 _FEW_ROWS = 4
 
 
 def staged(*trees: Any) -> bool:
     """Whether these are traced, or this call is part of a program that is being traced."""
-    return is_traced(trees) or is_traced(lax.neg(np.int32(0)))
+    # Only a program being traced makes a tracer of a constant. Naming one costs the least.
+    return is_traced(trees) or is_traced(checkpoint_name(np.int32(0), "probe"))
 
 
 def tuned_jit(
@@ -45,6 +53,29 @@ def tuned_jit(
         return (nested if staged(arguments) else outermost)(*arguments)
 
     return call
+
+
+def light_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`tuned_jit` for a step between passes. On small tables, optimising it would never pay."""
+    tuned, hasty = tuned_jit(function), jax.jit(function, compiler_options=OPTIONS | _HASTY)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        leaves = jax.tree.leaves(arguments)
+        small = all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves) and not staged(leaves)
+        return (hasty if small and jax.default_backend() == "cpu" else tuned)(*arguments)
+
+    return call
+
+
+def one_kernel(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` as one CPU kernel: a loop of tiny steps otherwise calls one for each.
+
+    It cannot hold a sort, a scatter or a call to a library, and it must not be transformed.
+    """
+    (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arguments))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(tree, [first, *rest])
 
 
 def take(table: Array, index: Array) -> Array:

@@ -1,5 +1,6 @@
 """Backward induction over rounds and gaps."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -11,6 +12,10 @@ from jax import Array, lax
 from ib_jax._core import checks
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
+from ib_jax._core.schedule import wide
+from ib_jax._core.xla import one_kernel
+from ib_jax.auctions import SecondPrice
+from ib_jax.markets import Lognormal, Uniform
 from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.best_bid import Grid, best_bid
 
@@ -28,7 +33,10 @@ def plan(model: Model, bids: Any = None) -> Plan:
     Sitting out, a bid of 0, is always allowed. Plan a batch of models with `jax.vmap`.
     """
     check_model(model)
-    return _plan(model, None if bids is None else check_grid(model, bids))
+    grid = None if bids is None else check_grid(model, bids)
+    small = type(model.market) in (Uniform, Lognormal) and type(model.auction) is SecondPrice
+    small = small and not wide() and not checks.is_traced(model, grid)
+    return (_small_plan if small else _plan)(model, grid)
 
 
 def check_grid(model: Model | Campaign, bids: Any) -> Array:
@@ -41,6 +49,8 @@ def check_grid(model: Model | Campaign, bids: Any) -> Array:
     if not checks.is_traced(model.max_bid):
         highest = np.max(np.asarray(model.max_bid))
         checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
+    if isinstance(bids, Array) and bids.dtype == grid.dtype and (grid[1:] >= grid[:-1]).all():
+        return bids
     return checks.to_device(np.sort(grid))
 
 
@@ -67,3 +77,6 @@ def _plan(model: Model, bids: Array | None) -> Plan:
         value, policy = lax.scan(choose, value[: end + 1], inputs, reverse=True)
         rows.append(jnp.pad(policy, ((0, 0), (0, horizon - end))))
     return Plan(jnp.tril(jnp.concatenate(rows[::-1])), value[0])
+
+
+_small_plan = jax.jit(functools.partial(one_kernel, _plan))

@@ -85,7 +85,9 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     effect = jnp.where(won, take(model.beta.ravel(), cell), 0) if job.negative else None
     if effect is not None:
         cost -= per_round(model.value, rounds) * jnp.minimum(effect, 0)
-    counts = poisson(draws.key, draws.address(COUNT, draws.episodes), row(sources.mean, sources.count - 1))
+    counts = poisson(
+        draws.key, draws.address(COUNT, draws.episodes), row(sources.mean, sources.count - 1)
+    )
     (pages, slots), total = page_shape(job.slots), counts.sum(dtype=jnp.int32)
     used = jnp.minimum(-(-total // slots), pages)
     made = _conversions(job, draws, counts, used, sources, organic_rate, effect)

@@ -15,6 +15,7 @@ from ib_jax._core.draws import key_words
 from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.schedule import Blocks, map_blocks
+from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.model import Model, cheapest_path, check_intensity, check_model
 from ib_jax.simulation.draws import RedrawnPrices
@@ -134,7 +135,7 @@ def plan_run(key: chex.PRNGKey, job: Job, policy: Array, num_episodes: int) -> R
     return _no_gradient(run) if checks.is_traced(job, policy) else run
 
 
-_key_words = jax.jit(key_words)
+_key_words = light_jit(key_words)
 
 
 @jax.custom_jvp

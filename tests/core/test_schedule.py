@@ -110,6 +110,7 @@ def test_derivatives_on_a_mesh(make):
     def derivatives(mesh):
         episodes = ib.simulate(KEY, model, model.beta, 4096, mesh)
         gradient = jax.grad(lambda beta: ib.log_likelihood(episodes, beta, model.delay))
-        return gradient(model.beta), jax.jit(gradient)(model.beta)
+        curvature = jax.jvp(gradient, (model.beta,), (model.beta,))[1]
+        return gradient(model.beta), jax.jit(gradient)(model.beta), curvature
 
     np.testing.assert_allclose(derivatives(make()), derivatives(None), rtol=1e-3, atol=0.01)

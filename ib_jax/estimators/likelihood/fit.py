@@ -14,7 +14,7 @@ from ib_jax._core.blocks import Block, Page, count_wins
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import unchecked
 from ib_jax._core.schedule import Blocks, add_up, map_blocks, program
-from ib_jax._core.xla import take, tuned_jit
+from ib_jax._core.xla import light_jit, take
 from ib_jax.delays import Delay, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Covariance, Estimate, FitWarning, cell_fields
@@ -81,7 +81,7 @@ def _prepare(block: Block) -> tuple[Block, _Totals]:
     return deepest_first(block), _Totals(*(x.astype(block.dtype) for x in totals))
 
 
-@tuned_jit
+@light_jit
 def _pose(totals: _Totals, start: Delay, organic: Array) -> tuple[Problem, Array]:
     *sums, orphans = (x.sum() for x in totals)
     return Problem(start, jnp.asarray(organic, bool), *sums), jnp.where(organic, 0, orphans)
@@ -103,7 +103,7 @@ def _estimate(blocks: Blocks, problem: Problem, num_episodes: float) -> tuple[Es
     return _finish(found, slices, problem, num_episodes)
 
 
-@tuned_jit
+@light_jit
 def _test_stride(conversions: Array) -> Array:
     return jnp.maximum(conversions / goodness.ENOUGH, 1).astype(jnp.int32)
 
@@ -133,7 +133,7 @@ def _profile_limit(
     return best
 
 
-@tuned_jit
+@light_jit
 def _finish(
     found: Stage, slices: goodness.Slices, problem: Problem, num_episodes: float
 ) -> tuple[Estimate, Array]:

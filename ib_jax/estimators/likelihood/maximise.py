@@ -17,7 +17,7 @@ from ib_jax._core.blocks import Block
 from ib_jax._core.descent import Metric, Point, Search, advance, correlation_factor
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, loop
-from ib_jax._core.xla import dot, take, tuned_jit
+from ib_jax._core.xla import dot, light_jit, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood.causes import Parameters
@@ -122,7 +122,7 @@ def _typical(problem: Problem, cells: int) -> Float[Array, " rate"]:
     return jnp.append(jnp.full(cells, ratio(counted, problem.wins)), organic)
 
 
-@tuned_jit
+@light_jit
 def _first(problem: Problem, table: Array, most: Any) -> Stage:
     """A stage that has done nothing, whose end `_open` takes for a start."""
     free, dtype = FreeDelay(problem.start), problem.wins.dtype
@@ -144,7 +144,7 @@ def _first(problem: Problem, table: Array, most: Any) -> Stage:
     )
 
 
-@tuned_jit
+@light_jit
 def _open(last: Stage, problem: Problem) -> Stage:
     """The next stage's sample, start and preconditioner."""
     sums, x, free = last.descent.sums, last.descent.search.trial, FreeDelay(problem.start)
@@ -202,7 +202,7 @@ def _point(x: Array, sums: Pass, stiffness: Array, problem: Problem) -> tuple[Po
     return point, jnp.append(sums.squares + gradient**2, stiffness)
 
 
-@tuned_jit
+@light_jit
 def _advance(last: Descent, sums: Pass, stage: Stage, problem: Problem) -> Descent:
     point, precision = _point(last.search.trial, sums, stage.stiffness, problem)
     search = advance(last.search, point, stage.metric)
@@ -221,7 +221,7 @@ def _advance(last: Descent, sums: Pass, stage: Stage, problem: Problem) -> Desce
     return Descent(search, sums, shift, going, parameters)
 
 
-@tuned_jit
+@light_jit
 def _close(descent: Descent, number: Array, stride: Array) -> tuple[Dense, Array]:
     unfinished = (descent.shift > _TOLERANCE) | (stride > 1)
     going = unfinished & (number < _STAGES) & (descent.search.at.value < jnp.inf)

@@ -3,12 +3,14 @@
 log L = sum over conversions of log intensity(t) - integral of intensity over the window
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
 from ib_jax._core import checks
@@ -188,8 +190,12 @@ def _value(block: Block, parameters: Parameters) -> Array:
     return jnp.where(block.dropped > 0, np.nan, fold_causes(block, parameters, add_page, -expected))
 
 
-@_log_likelihood.defjvp
+# Real zeros for the episodes would have to be spread over their mesh.
+@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
 def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
     value, gradient = checks.to_device(add_up(score, *primals))
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
-    return value, sum((slope * change).sum() for slope, change in pairs)
+    moved = (
+        (slope * change).sum() for slope, change in pairs if not isinstance(change, SymbolicZero)
+    )
+    return value, functools.reduce(jnp.add, moved)

@@ -18,7 +18,7 @@ from ib_jax._core import devices
 from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
 from ib_jax._core.schedule import Blocks, add_up, program
-from ib_jax._core.xla import add_at, paired, take, tuned_jit
+from ib_jax._core.xla import add_at, paired, take
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
 
 Counts = Int[Array, "*block 2 round episode"]
@@ -49,7 +49,7 @@ def history_contrasts(blocks: Blocks, counts: Counts | None = None) -> Contrasts
     return add_up(_contrasts, blocks.replace(stored=(blocks.stored, late, counts)), early)
 
 
-@tuned_jit
+@jax.jit  # Its loops are long enough for XLA to share between cores.
 def _match(blocks: Blocks) -> _Matching:
     def local(stored: Block) -> tuple[Array, Array]:
         lasting = jax.vmap(rounds_watched)(stored)
@@ -69,10 +69,9 @@ def _depth(early: Array) -> int:
     return len(early).bit_length() - 2
 
 
-def _residuals(counts: Int[Array, "2 ..."]) -> Float[Array, "2 ..."]:
-    """Of a group's losers and winners, from how many there are of each."""
-    losers, winners = counts.astype(float_type())
-    return jnp.stack([-winners, losers]) / jnp.maximum(losers + winners, 1)[None]
+def _residual(losers: Array, winners: Array, won: Array) -> Array:
+    size = jnp.maximum(losers + winners, 1).astype(float_type())
+    return jnp.where(won, losers, -winners).astype(size.dtype) / size
 
 
 def _match_early(
@@ -86,7 +85,7 @@ def _match_early(
     tree = []
     for _ in range(depth):
         halves = level.reshape(2, -1)
-        tree.append(_residuals(halves).ravel())
+        tree.append(_residual(halves[:1], halves[1:], jnp.array([[False], [True]])).ravel())
         level = halves[0] + halves[1]
     return jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]]), take(names, history)
 
@@ -103,13 +102,13 @@ def _match_late(
         # The others visit a few rows that stay in cache, and add nothing.
         name = jnp.where(present, last.group, lane)
         counts = add_at(jnp.zeros(2 * size, jnp.int32), 2 * name + won, present.astype(jnp.int32))
-        counts = jnp.moveaxis(take(devices.total(mesh, counts).reshape(-1, 2), name), -1, 0)
-        losers, winners = _residuals(counts)
-        residual = jnp.where(present, jnp.where(won > 0, winners, losers), 0)
-        matched = present & (jnp.where(won > 0, counts[1], counts[0]) > 1)
-        group = jnp.where(matched, last.group + won * counts[0], -1)
+        counts = take(devices.total(mesh, counts).reshape(-1, 2), name)
+        losers, winners = counts[..., 0], counts[..., 1]
+        residual = jnp.where(present, _residual(losers, winners, won > 0), 0)
+        matched = present & (jnp.where(won > 0, winners, losers) > 1)
+        group = jnp.where(matched, last.group + won * losers, -1)
         late = lax.dynamic_update_index_in_dim(last.late, residual, last.h - first, 1)
-        going = (devices.total(mesh, jnp.any(matched).astype(jnp.int32)) > 0) & (
+        going = (devices.total(mesh, (group.max() >= 0).astype(jnp.int32)) > 0) & (
             last.h + 1 < stored.horizon
         )
         return _Round(last.h + 1, group, late, going)

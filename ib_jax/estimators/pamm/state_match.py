@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ib_jax._core.blocks import Block, Page
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, Highest, add_up, program
-from ib_jax._core.xla import add_at, max_at, take, tuned_jit
+from ib_jax._core.xla import add_at, light_jit, max_at, take
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, half_counts, watched
 
 
@@ -77,7 +77,7 @@ def state_contrasts(blocks: Blocks) -> Contrasts:
     return to_contrasts(add_up(StateSums.add, blocks, bid_ranges(blocks), zero=StateSums.zero))
 
 
-@tuned_jit
+@light_jit
 def to_contrasts(sums: StateSums) -> Contrasts:
     n = sums.episodes
     losers, winners = n[..., :1], n[..., 1:]
