@@ -12,6 +12,7 @@ from ib_jax._core.numerics import count_below, lookup
 from ib_jax._core.part import Part, per_round
 from ib_jax._core.record import assign
 from ib_jax._core.special import normal_cdf, normal_quantile
+from ib_jax._core.xla import running_total
 
 __all__ = ["Histogram", "Lognormal", "Market", "Uniform"]
 
@@ -163,8 +164,7 @@ class Histogram(Market):
 
     def _moment(self, price: Array, h: Any, power: int) -> Array:
         prices, weights = self._row(h)
-        running = jnp.cumsum(weights * prices**power, axis=-1)
-        running /= jnp.cumsum(weights, axis=-1)[..., -1:]
+        running = running_total(weights * prices**power) / running_total(weights)[..., -1:]
         running = jnp.concatenate([jnp.zeros_like(running[..., :1]), running], axis=-1)
         return lookup(running, h, count_below(prices, jnp.asarray(price), h, inclusive=True))
 

@@ -278,8 +278,9 @@ def loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, for a `program`."""
     if xla.staged(state):
         return lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
+    with threads.one_blas_thread():
+        while going(state):
+            state = step(state)
     return state
 
 
@@ -468,8 +469,10 @@ def _run_on_threads(
         first, stride = 0, 1
     else:
         stored = jax.tree.map(np.asarray, blocks.stored)
+    # The program runs on the first device, wherever an argument was made.
+    shared = jax.tree.map(lambda x: np.asarray(x) if _elsewhere(x) else x, shared)
     size = len(jax.tree.leaves(stored)[0])
-    window, shared = min(longest, 1 << size.bit_length() - 1), jax.device_put(shared)
+    window = min(longest, 1 << size.bit_length() - 1)
     runs = -(-max(count, 1) // (window * threads.cores())) * threads.cores()
     length = max(-(-count // runs), 1)
 
@@ -482,9 +485,22 @@ def _run_on_threads(
             rows, start = np.minimum(start + stride * np.arange(window), size - 1), 0  # type: ignore[assignment]
         return jax.tree.map(lambda x: x[rows], stored), np.int32(start), np.int32(more), shared
 
-    executable, starts = run.lower(kernel, *arguments(0)).compile(), range(0, max(count, 1), length)
+    leaves, tree = jax.tree.flatten(arguments(0))
+    executable = _executable(run, kernel, tree, tuple(map(jax.typeof, leaves)), checks.float_type())
+    starts = range(0, max(count, 1), length)
     results = threads.in_order(lambda done: executable(*arguments(done)), starts)
     return zip((min(length, count - done) for done in starts), results, strict=True)
+
+
+def _elsewhere(x: Any) -> bool:
+    return isinstance(x, Array) and x.committed and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
+
+
+@functools.lru_cache(1024)
+def _executable(run: Any, kernel: Any, tree: Any, types: tuple[Any, ...], _: Any) -> Any:
+    """Compiled by the caller's thread, which alone has the caller's settings."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    return run.lower(kernel, *jax.tree.unflatten(tree, shapes)).compile()
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=xla.OPTIONS)

@@ -4,13 +4,16 @@ import collections
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.experimental
 import numpy as np
+import threadpoolctl
 
 from ib_jax._core import checks
 
@@ -26,6 +29,16 @@ def cores() -> int:
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="ib_jax")
+
+
+@functools.cache
+def _libraries(_: bool) -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """After even a tiny solve, OpenBLAS's idle threads spin on the cores that kernels need."""
+    return _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 def in_order(call: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -45,12 +58,13 @@ def in_order(call: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         return
     waiting: collections.deque[Future[Any]] = collections.deque()
     try:
-        for item in items:
-            waiting.append(_pool().submit(work, item))
-            if len(waiting) > 2 * cores():
+        with one_blas_thread():
+            for item in items:
+                waiting.append(_pool().submit(work, item))
+                if len(waiting) > 2 * cores():
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
     finally:
         for future in waiting:
             future.cancel()

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Shaped
 
 from ib_jax._core.checks import is_traced
 
@@ -30,7 +30,7 @@ _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _HASTY["xla_cpu_use_fusion_emitters"] = False
 _SMALL = 2**16
-_FEW_ROWS = 4
+_FEW_ROWS, _TRIANGLE = 4, 32
 
 
 def staged(*trees: Any) -> bool:
@@ -128,13 +128,15 @@ def combine_rows(combine: Callable[[Array, Array], Array], rows: Shaped[Array, "
     return functools.reduce(combine, list(rows))
 
 
-def running_total(counts: Int[Array, " n"]) -> Int[Array, " n"]:
-    """`jnp.cumsum` for a power-of-two length and a total below 2**24: XLA's own is scalar."""
-    dtype = np.float32
-    rows = counts.reshape(-1, min(len(counts), 32)).astype(dtype)
-    within = dot(rows, jnp.asarray(np.tri(rows.shape[1], dtype=dtype).T))
-    before = dot(jnp.asarray(np.tri(len(rows), k=-1, dtype=dtype)), within[:, -1])
-    return (within + before[:, None]).ravel().astype(counts.dtype)
+def running_total(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """`jnp.cumsum` of the last axis by triangular products: XLA's own is scalar."""
+    *batch, n = x.shape
+    if n <= _TRIANGLE:
+        return dot(x.reshape(-1, n), jnp.asarray(np.tri(n, dtype=x.dtype).T)).reshape(x.shape)
+    lead = [(0, 0)] * len(batch)
+    within = running_total(jnp.pad(x, [*lead, (0, -n % _TRIANGLE)]).reshape(*batch, -1, _TRIANGLE))
+    before = jnp.pad(running_total(within[..., -1])[..., :-1], [*lead, (1, 0)])
+    return (within + before[..., None]).reshape(*batch, -1)[..., :n]
 
 
 def unfused(function: Callable[..., T], *arguments: Any) -> T:

@@ -183,7 +183,7 @@ def _conversions(
     def fill(page: Array, made: _Conversions) -> _Conversions:
         slot = page * slots + jnp.arange(slots, dtype=jnp.int32)
         marks = add_at(jnp.zeros(slots + 1, jnp.int32), jnp.clip(ends[:-1] - slot[0], 0, slots), 1)
-        owner = running_total(marks[:-1])
+        owner = running_total(marks[:-1].astype(np.float32)).astype(jnp.int32)
         number = slot - take(ends - counts, owner)
         pick, wait = draws.pair(CONVERSION, owner, number)
         source = _pick(sources, owner, pick * take(total, owner), model.horizon)
