@@ -303,7 +303,7 @@ def repeat(count: Array, limit: int, step: Callable[[Array, T], T], state: T) ->
     return lax.scan(turn, state, jnp.arange(limit, dtype=jnp.int32))[0]
 
 
-def repeat_small(count: Array, limit: int, step: Callable[[Array, T], T], state: T) -> T:
+def repeat_small(count: Any, limit: int, step: Callable[[Array, T], T], state: T) -> T:
     """`repeat` for steps too small to be worth a turn each. i stays below `padded(limit)`."""
     size = _unroll(limit)
     if size == 1:

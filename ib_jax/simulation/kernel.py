@@ -52,7 +52,7 @@ class _Sources(NamedTuple):
 
     round: Int[Array, "source episode"]  # From 1.
     mean: Float[Array, "source episode"]  # Conversions due to this source and those before it.
-    count: Int[Array, ""]  # The rows in use.
+    rows: Int[Array, ""]  # The rows in use.
 
 
 class _Conversions(NamedTuple):
@@ -86,7 +86,7 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     if effect is not None:
         cost -= per_round(model.value, rounds) * jnp.minimum(effect, 0)
     counts = poisson(
-        draws.key, draws.address(COUNT, draws.episodes), row(sources.mean, sources.count - 1)
+        draws.key, draws.address(COUNT, draws.episodes), row(sources.mean, sources.rows - 1)
     )
     (pages, slots), total = page_shape(job.slots), counts.sum(dtype=jnp.int32)
     used = jnp.minimum(-(-total // slots), pages)
@@ -158,7 +158,7 @@ def _sources(
         last, now = row(rounds, k), row(rounds, k + 1)
         gain = take(gains, jnp.where(now <= horizon, (now - 1) * (horizon + 1) - last, 0))
         mean = row(sources.mean, k) + jnp.where(now <= horizon, gain, 0)
-        return _Sources(rounds, set_row(sources.mean, k + 1, mean), sources.count)
+        return _Sources(rounds, set_row(sources.mean, k + 1, mean), sources.rows)
 
     shape = padded(horizon) + 1, len(organic)
     start = _Sources(jnp.zeros(shape, jnp.int32), jnp.broadcast_to(organic, shape), depth + 1)
@@ -178,7 +178,7 @@ def _conversions(
     model, ends = job.model, jnp.cumsum(counts, dtype=jnp.int32)
     pages, slots = page_shape(job.slots)
 
-    total = row(sources.mean, sources.count - 1)
+    total = row(sources.mean, sources.rows - 1)
 
     def fill(page: Array, made: _Conversions) -> _Conversions:
         slot = page * slots + jnp.arange(slots, dtype=jnp.int32)
@@ -214,10 +214,10 @@ def _conversions(
 
 def _pick(sources: _Sources, owner: Array, target: Array, horizon: int) -> Int[Array, " slot"]:
     """The round of the first source whose running mean reaches `target`, by bisection."""
-    width, steps = sources.mean.shape[1], 32 - lax.clz(sources.count - 1)
+    width, steps = sources.mean.shape[1], 32 - lax.clz(sources.rows - 1)
 
     def halve(i: Array, found: Array) -> Array:
-        further = jnp.minimum(found + ((1 << steps) >> i + 1), sources.count - 1)
+        further = jnp.minimum(found + ((1 << steps) >> i + 1), sources.rows - 1)
         below = take(sources.mean.ravel(), jnp.maximum(further - 1, 0) * width + owner) < target
         return jnp.where(below, further, found)
 
