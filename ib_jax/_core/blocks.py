@@ -55,6 +55,8 @@ class Block(Record):
     held_out: Bool[Array, "round episode"] | None = None
     has_auction: Bool[Array, "round episode"] | None = None
     auction_time: Float[Array, "round episode"] | None = None
+    # In weeks: when round 1 starts, the length of a round, and the span of the whole data set.
+    calendar: Float[Array, "3 episode"] | None = None
     source: Int16[Array, "page slot"] | None = None  # The round that caused it, or 0 for organic.
     utility: Float[Array, " episode"] | None = None
 
