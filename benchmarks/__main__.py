@@ -13,7 +13,7 @@ SUITES = {
     "scale": "time and memory of large runs (docs/performance.md)",
     "schedule": "the accelerator's schedule, and vmap beside lax.map (docs/performance.md)",
     "release": "speed beside the release unpacked in $IB_JAX_RELEASE (printed only)",
-    "accuracy": "the estimators' error and coverage (docs/estimators.md)",
+    "accuracy": "the estimators' error and coverage, and power (docs/estimators.md, studies.md)",
     "regret": "the learners' regret (docs/learning.md)",
     "paper": "the paper's claims, with figures (docs/experiments.md)",
 }

@@ -1,7 +1,9 @@
 """The estimators' error, and how often their intervals cover."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
+from time import process_time
 from typing import Any
 
 import jax
@@ -167,4 +169,57 @@ def confounding() -> None:
     common.publish("estimators.md", "confounding", common.table(header, rows))
 
 
-PARTS = error, coverage, real_delays, confounding
+def power() -> None:
+    organic, runs, rows = common.model("organic-10"), 200, []
+    cases = [
+        ("`organic-10`", organic, 20_000),
+        ("With a tenth of the effect", organic.replace(beta=organic.beta / 10), 20_000),
+        ("With no effect", organic.replace(beta=0 * organic.beta), 20_000),
+        ("`sparse-20`", common.model("sparse-20"), 50_000),
+    ]
+    for (name, model, count), holdout in itertools.product(cases, (None, 0.2)):
+        request = model, ib.policies.flat(model, model.max_bid / 4), count
+
+        def one(key: Any, request: Any = request, holdout: Any = holdout) -> Any:
+            episodes, model = ib.simulate(key, *request, holdout=holdout), request[0]
+            estimate = (
+                ib.fit_holdout(episodes, model.delay)
+                if holdout
+                else ib.fit(episodes, model.delay, bool(np.asarray(model.organic_rate) > 0))
+            )
+            return estimate.effect, estimate.effect_se
+
+        key, other = jax.random.split(jax.random.key(0))
+        ib.power(key, *request, holdout), ib.replicate(other, one, 2)  # Compiles both.
+        start = process_time()
+        result = ib.power(key, *request, holdout)
+        middle = process_time()
+        effect, se = ib.replicate(other, one, runs)
+        each = (process_time() - middle) / runs
+        rows.append(
+            (
+                name,
+                f"{count:,}",
+                f"{holdout or 0:.0%}",
+                f"{result.effect_se:.3g}",
+                f"{effect.std(ddof=1):.3g}",
+                f"{result.power:.0%}",
+                f"{np.mean(abs(effect) > 1.96 * se):.0%}",
+                f"{(middle - start) / each:.1f}",
+            )
+        )
+        print(rows[-1], flush=True)
+    header = (
+        "Model",
+        "Users",
+        "Held out",
+        "`effect_se`",
+        "Seen",
+        "`power`",
+        "Seen",
+        "Time, in studies",
+    )
+    common.publish("studies.md", "power", common.table(header, rows))
+
+
+PARTS = error, coverage, real_delays, confounding, power

@@ -27,6 +27,7 @@ from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.checkpoints import load_study
 from ib_jax.studies.learn import learn
+from ib_jax.studies.power import power
 from ib_jax.studies.replicate import replicate
 from ib_jax.studies.streaming import Summary, stream, summarize
 from ib_jax.studies.study import study
@@ -62,6 +63,7 @@ __all__ = [
     "plan_budget",
     "plots",
     "policies",
+    "power",
     "read_logs",
     "read_prices",
     "replicate",

@@ -1,7 +1,7 @@
-"""Figures of bid tables and regret curves. They need the `plot` extra."""
+"""Figures of bid tables, regret and power. They need the `plot` extra."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from ib_jax._core import checks
 from ib_jax._core.extras import require
 from ib_jax.files.atomic import atomic_path, printable
+from ib_jax.studies.power import Power, power_at
 from ib_jax.studies.results import StudyResult
 
 __all__ = ["bid_table", "regret", "study"]
@@ -61,6 +62,24 @@ def study(result: StudyResult) -> Any:
     for name, axes in panels.items():
         _label_regret(axes, _literal(name))
     return figure
+
+
+def power_curves(results: Mapping[str, Sequence[Power]], target: float) -> Any:
+    """A curve for each share held out, through its results in order of size."""
+    axes = new_figure().axes[0]
+    for name, row in results.items():
+        sizes = np.array([one.num_episodes for one in row], float)
+        grid = np.geomspace(sizes[0], sizes[-1], 100)
+        # Between the sizes, z grows with the root of the size.
+        z = np.interp(grid**0.5, sizes**0.5, [one.effect / one.effect_se for one in row])
+        (line,) = axes.plot(grid, list(map(power_at, z)), label=name)
+        axes.plot(sizes, [one.power for one in row], "o", color=line.get_color())
+    axes.axhline(target, color="grey", linestyle=":")
+    axes.set(xscale="log", ylim=(0, 1.03), xlabel="users", ylabel="power")
+    axes.set(title="The chance of finding the effect")
+    axes.grid(alpha=0.3)
+    axes.legend(title="held out")
+    return axes.figure
 
 
 def _literal(name: Any) -> str:

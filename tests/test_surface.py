@@ -15,6 +15,7 @@ RESULTS = (
     ib.planning.evaluate.Outcomes,
     ib.estimators.likelihood.attribution.Attribution,
     ib.studies.learn.LearnResult,
+    ib.studies.power.Power,
     ib.studies.results.StudyResult,
     ib.advice.advise.Advice,
     ib.environment.Observation,

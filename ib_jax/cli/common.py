@@ -17,6 +17,7 @@ from ib_jax.files.atomic import check_outputs, printable
 from ib_jax.files.models import load_model
 from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate
+from ib_jax.planning.plan import plan
 from ib_jax.studies.progress import Progress, reporter
 
 MODEL_HELP = f"a model file, or a built-in model: {', '.join(examples.NAMES)}"
@@ -48,12 +49,24 @@ def add_run(parser: argparse.ArgumentParser, episodes: int) -> None:
         metavar="N",
         help=f"how many users (default {episodes:,})",
     )
+    add_seed(parser)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed",
         type=lambda text: whole_number(text, 0),
         default=0,
         metavar="S",
         help="the random seed (default 0)",
+    )
+
+
+def add_policy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--policy",
+        default="optimal",
+        help="optimal (the default), myopic, or a number to bid always",
     )
 
 
@@ -98,6 +111,19 @@ def open_model(name: str) -> Model:
 def model_from(args: argparse.Namespace) -> Model:
     model, market = open_model(args.model), market_from_arguments(args)
     return model if market is None else model.replace(market=market)
+
+
+def policy_from(args: argparse.Namespace, model: Model) -> Array:
+    name = args.policy
+    if name == "optimal":
+        return plan(model).policy
+    if name == "myopic":
+        return policies.myopic(model)
+    try:
+        bid = float(name)
+    except ValueError:
+        raise ValueError(f"--policy: got {name!r}, expected optimal, myopic or a bid.") from None
+    return policies.flat(model, bid)
 
 
 def simple_policies(model: Model) -> dict[str, float]:

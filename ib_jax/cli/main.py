@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from ib_jax.cli import demo, fit, learn, plan, runtime, simulate, study
+from ib_jax.cli import demo, fit, learn, plan, power, runtime, simulate, study
 from ib_jax.files.atomic import printable
 
 _COMMANDS = {
@@ -17,6 +17,7 @@ _COMMANDS = {
     "learn": (learn, "learn to bid against a model, and report the regret"),
     "study": (study, "compare learners over models and seeds, with checkpoints"),
     "fit": (fit, "from an auction log and a conversion log to a bid table"),
+    "power": (power, "how many users, and what share held out, would show a model's effect"),
 }
 
 

@@ -4,14 +4,11 @@ import argparse
 import math
 from typing import Any
 
-from ib_jax import policies
 from ib_jax.cli import common, runtime
 from ib_jax.files.archives import save_episodes
 from ib_jax.files.models import plain
 from ib_jax.logs.write import check_log_paths, write_logs
-from ib_jax.model import Model
 from ib_jax.planning.evaluate import evaluate
-from ib_jax.planning.plan import plan
 from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.streaming import stream, summarize
@@ -20,11 +17,7 @@ from ib_jax.studies.streaming import stream, summarize
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model(parser)
     common.add_run(parser, 100_000)
-    parser.add_argument(
-        "--policy",
-        default="optimal",
-        help="optimal (the default), myopic, or a number to bid always",
-    )
+    common.add_policy(parser)
     parser.add_argument(
         "--holdout", type=float, metavar="P", help="sit out each auction with this probability"
     )
@@ -60,7 +53,7 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
         check_log_paths(args.auctions, args.conversions)
     outputs = common.check_files(args, ("model", "prices"), ("auctions", "conversions", "save"))
     model = common.model_from(args)
-    policy = _policy(model, args.policy)
+    policy = common.policy_from(args, model)
     types = args.user_type and UserTypes(*zip(*args.user_type, strict=True))
     request = common.key_from(args), model, policy, args.episodes, runtime.all_devices()
     files = list(outputs.values())
@@ -94,15 +87,3 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
         *(f"Wrote {path}." for path in files),
     ]
     return document, "\n".join(lines)
-
-
-def _policy(model: Model, name: str) -> Any:
-    if name == "optimal":
-        return plan(model).policy
-    if name == "myopic":
-        return policies.myopic(model)
-    try:
-        bid = float(name)
-    except ValueError:
-        raise ValueError(f"--policy: got {name!r}, expected optimal, myopic or a bid.") from None
-    return policies.flat(model, bid)
