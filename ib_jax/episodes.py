@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ib_jax._core import checks, devices, selection
 from ib_jax._core.blocks import Block
-from ib_jax._core.packing import event_order, pack
+from ib_jax._core.packing import event_order, pack, with_calendar
 from ib_jax._core.record import STATIC, Record
 from ib_jax._core.schedule import Blocks, apart, map_blocks, on_threads
 from ib_jax._core.xla import take
@@ -185,6 +185,8 @@ class Episodes(Record):
                 array = None if name == "bid" and "policy" in arrays else getattr(self, name)
                 if array is not None:
                     arrays[name] = np.asarray(array)
+            if self._blocks.calendar is not None:
+                arrays["calendar"] = np.asarray(self._unpack(self._blocks.calendar))
         return arrays
 
     @classmethod
@@ -196,6 +198,8 @@ class Episodes(Record):
         blocks = pack(
             won, episode, time, until, rounds, arrays.get("source"), arrays.get("utility")
         )
+        if "calendar" in arrays:
+            blocks = with_calendar(blocks, arrays["calendar"], len(won))
         policy: Any = arrays.get("policy")
         if policy is not None:
             policy = checks.table("policy", policy, blocks.horizon, at_least=0)

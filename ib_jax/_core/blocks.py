@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Int16, UInt32
 
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record
-from ib_jax._core.schedule import repeat, repeat_small
+from ib_jax._core.schedule import repeat, repeat_small, wide
 from ib_jax._core.xla import add_at, combine_rows, row
 
 T = TypeVar("T")
@@ -28,6 +28,10 @@ class Page(NamedTuple):
     number: Int[Array, ""]
     owner: Int[Array, " slot"]  # The episode within the block.
     time: Float[Array, " slot"]
+
+    def finite(self) -> tuple[Array, Array]:
+        """The owners and the times, with an empty slot at time 1."""
+        return self.owner, jnp.where(self.time < np.inf, self.time, 1)
 
 
 class Win(NamedTuple):
@@ -187,7 +191,9 @@ def _highest(word: Array, first: Array) -> Array:
 
 def _latest(bits: UInt32[Array, "word lane"]) -> Int[Array, " lane"]:
     first = WORD * jnp.arange(len(bits), dtype=jnp.int32)[:, None]
-    return combine_rows(jnp.maximum, _highest(bits, first))
+    last = _highest(bits, first)
+    # A true reduction ends a fusion. Unrolled steps would each repeat all those before them.
+    return last.max(axis=0) if wide() else combine_rows(jnp.maximum, last)
 
 
 def _cell(horizon: int, h: Array, previous: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Preconditioned L-BFGS with bounds, for sums over millions of terms.
+"""Descent within bounds, for sums over millions of terms: L-BFGS, or Newton's method.
 
 The caller owns the loop: it evaluates `search.trial`, and hands the result to `advance`.
 """
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import dot, set_at, take
 
-_MEMORY = 10
+_MEMORY, _TURNS, _RIDGE = 10, 30, 1e-4
 
 
 class Point(NamedTuple):
@@ -35,6 +35,13 @@ class Metric(NamedTuple):
 
     among: Int[Array, " k"]
     factor: Float[Array, "k k"]
+
+
+class Hessian(NamedTuple):
+    """Among some coordinates. Its steps cost more, and bear with ones that nearly coincide."""
+
+    among: Int[Array, " k"]
+    matrix: Float[Array, "k k"]
 
 
 class Search(NamedTuple):
@@ -61,7 +68,7 @@ class Search(NamedTuple):
         return -dot(self.step, self.at.gradient) / 2
 
 
-def advance(search: Search, found: Point, metric: Metric | None = None) -> Search:
+def advance(search: Search, found: Point, metric: Metric | Hessian | None = None) -> Search:
     """Move to the trial and propose the next, or else try a shorter step."""
     slope, new_slope = dot(search.step, search.at.gradient), dot(search.step, found.gradient)
     # Near the optimum, rounding hides changes of the value, so trust the slopes there.
@@ -74,7 +81,8 @@ def advance(search: Search, found: Point, metric: Metric | None = None) -> Searc
         steps = jnp.concatenate([search.step[None], search.steps[:-1]])
         change = found.gradient - search.at.gradient
         changes = jnp.concatenate([change[None], search.changes[:-1]])
-        step = _propose(found, steps, changes, metric)
+        newton = isinstance(metric, Hessian)
+        step = _newton(found, metric) if newton else _propose(found, steps, changes, metric)  # type: ignore[arg-type]
         return Search(search.spent, search.trial, found, step, steps, changes)
 
     after = lax.cond(accept, move, lambda: search._replace(step=0.3 * search.step))
@@ -117,6 +125,49 @@ def _direction(
         scaled = set_at(scaled, metric.among, solved)
     guess = scale * scaled
     return guess + dot(solve(jnp.diagonal(products) * alpha - dot(changes, guess), True), steps)
+
+
+class _Interior(NamedTuple):
+    turn: Int[Array, ""]
+    room: Float[Array, " k"]  # Above the lower bound.
+    push: Float[Array, " k"]  # The bound's multiplier.
+
+
+def _newton(at: Point, hessian: Hessian) -> Array:
+    """The least of the quadratic model above the lower bounds, by a primal-dual interior method."""
+    gradient, curvature, low, high = (take(x, hessian.among) for x in at[1:])
+    free = (high > low) & (jnp.diagonal(hessian.matrix) > 0)
+    scale = lax.rsqrt(jnp.maximum(jnp.diagonal(hessian.matrix), curvature))
+    eye = jnp.eye(len(scale), dtype=scale.dtype)
+    coupled = jnp.where(
+        free[:, None] & free[None], hessian.matrix * scale[:, None] * scale[None], 0
+    )
+    matrix = jnp.where(eye > 0, 1 + _RIDGE, coupled)
+    gradient, floor = jnp.where(free, gradient * scale, 0), jnp.where(free, low / scale, -1)
+
+    def improve(last: _Interior) -> _Interior:
+        target = (last.room * last.push).mean() / 10 / last.room
+        factor = jnp.linalg.cholesky(matrix + jnp.diag(last.push / last.room))
+        move = cho_solve((factor, True), target - gradient - dot(matrix, floor + last.room))
+        change = target - last.push * (1 + move / last.room)
+        reach = jnp.minimum(
+            0.99 / jnp.maximum(jnp.max(-move / last.room), jnp.max(-change / last.push)).clip(1e-9),
+            1,
+        )
+        return _Interior(last.turn + 1, last.room + reach * move, last.push + reach * change)
+
+    def going(last: _Interior) -> Array:
+        return (last.turn < _TURNS) & ((last.room * last.push).mean() > 1e-7)
+
+    start = _Interior(jnp.int32(0), jnp.maximum(-floor, 1), 1 + jnp.abs(gradient))
+    step = (floor + lax.while_loop(going, improve, start).room) * scale
+    step /= jnp.maximum(jnp.max(jnp.where(free, step / high, 0)), 1)
+    usable = free & jnp.isfinite(step).all()
+    return set_at(
+        at.alone(),
+        hessian.among,
+        jnp.where(usable, jnp.maximum(step, low), take(at.alone(), hessian.among)),
+    )
 
 
 def correlation_factor(matrix: Float[Array, "k k"], kept: Float[Array, " k"]) -> Array:

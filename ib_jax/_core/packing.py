@@ -73,6 +73,17 @@ def pack(
     return Block(won.shape[1], **jax.tree.map(checks.to_device, blocks))
 
 
+def with_calendar(blocks: Block, calendar: Any, num_episodes: int) -> Block:
+    """`calendar` has a row for each episode, with the three numbers of `Block.calendar`."""
+    rows = checks.finite("calendar", calendar, at_least=0)
+    if rows.shape != (num_episodes, 3):
+        raise ValueError(f"calendar: got shape {rows.shape}, expected ({num_episodes}, 3).")
+    rows = np.pad(rows, ((0, -num_episodes % blocks.width), (0, 0)))
+    return blocks.replace(
+        calendar=checks.to_device(rows.reshape(-1, blocks.width, 3).swapaxes(1, 2))
+    )
+
+
 def _flags(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)

@@ -83,8 +83,9 @@ def advise(
         market: Prices to plan against, in place of those in the log.
         max_bid: A cap on bids, below the one that the log itself sets.
         estimator: "holdout", "likelihood", or "auto" to use hold-outs where the log has them.
-        delay: A family, or "auto" for the exponential unless the data prefer a histogram.
-        organic: Whether users may convert without an ad.
+        delay: A family, or "auto" for the one that fits best.
+        organic: Whether users may convert without an ad: at a constant rate or, if the log
+            rejects that, as in `ib.fit(organic="flexible")`.
         progress: Called with the name of each step as it starts.
     """
     checks.instance("logs", logs, Logs, "Use ib.read_logs.")

@@ -15,6 +15,7 @@ from ib_jax.advice.experiment import (
     with_total,
 )
 from ib_jax.advice.holdout_timing import REJECT, timing_misfit
+from ib_jax.delays import FAMILIES
 from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.holdout.solve import fit_holdout
 from ib_jax.estimators.likelihood.fit import fit
@@ -22,7 +23,6 @@ from ib_jax.estimators.shrinkage import Smoothed, smooth
 from ib_jax.logs.logs import Logs
 
 ESTIMATORS = ("auto", "likelihood", "holdout")
-_LEVEL = 1e-3
 _smooth = jax.jit(lambda beta, precision, level: smooth(beta, lambda _: precision, level))
 
 
@@ -31,7 +31,7 @@ class Method(NamedTuple):
 
     estimator: str  # "likelihood", or the `design` of the hold-outs.
     delay: str
-    organic: bool
+    organic: bool | str  # As in `fit`.
     uses_contrast: bool = False  # Whether the total is the experiment's and not the model's.
     is_flat: bool = False  # Whether every cell is given the mean effect.
 
@@ -70,7 +70,7 @@ class Effects(NamedTuple):
 
 
 def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -> Effects:
-    """Uses hold-outs where they are random, and a histogram where delays are not exponential."""
+    """Uses hold-outs where they are random, and the delay family that fits best."""
     if estimator == "holdout" and logs.held_out is None:
         raise ValueError(
             "estimator: 'holdout' needs hold-outs, and no row of the auction log has held_out set. "
@@ -84,7 +84,7 @@ def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -
             "spells with or without ads."
         )
     chosen = {"auto": held or "likelihood", "holdout": held or "holdout"}.get(estimator, estimator)
-    method = Method(chosen, "exponential" if delay == "auto" else delay, organic)
+    method = Method(chosen, delay, organic)
     try:
         effects = estimate_effects(logs, method)
     except ValueError as error:
@@ -92,8 +92,6 @@ def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -
             raise
         # Hold-outs that last several rounds still suit the plain contrast.
         effects = estimate_effects(logs, method._replace(estimator="auction_holdout"))
-    if delay == "auto":
-        effects = _with_better_delay(logs, effects)
     return effects._replace(warnings=effects.warnings + doubts)
 
 
@@ -102,18 +100,21 @@ def estimate_effects(logs: Logs, method: Method) -> Effects:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         if method.estimator == "holdout":
-            estimate = fit_holdout(logs.episodes, method.delay)
+            estimate = _fit_holdout(logs, method.delay)
         else:
             estimate = fit(logs.episodes, method.delay, method.organic)
+    if any("demand is not constant" in str(warning.message) for warning in caught):
+        return estimate_effects(logs, method._replace(organic="flexible"))
+    family = next(name for name, kind in FAMILIES.items() if kind is type(estimate.delay))
+    method = method._replace(delay=family)
 
     problems = []
     if not estimate.converged:
         problems.append("The fit did not converge, so the model's figures are provisional.")
-    elif any(issubclass(warning.category, FitWarning) for warning in caught):
+    elif any("delay does not fit" in str(warning.message) for warning in caught):
         problems.append(
             f"The {method.delay} delay does not describe the timing of these conversions, so the "
-            "effects may be biased. Users who differ in how often they convert anyway can cause "
-            "this, as can a wrong --delay."
+            "effects may be biased. Try another --delay."
         )
     if method.uses_contrast:
         total = measure(logs)
@@ -125,18 +126,10 @@ def estimate_effects(logs: Logs, method: Method) -> Effects:
     return Effects(method, estimate, lambda weights: float(covariance.variance(weights)), problems)
 
 
-def _with_better_delay(logs: Logs, simple: Effects) -> Effects:
+def _fit_holdout(logs: Logs, delay: str) -> Estimate:
     """The histogram has one law for all rounds, so it can be worse even than a rejected family."""
-    is_holdout = simple.method.estimator == "holdout"
-
-    def misfit(estimate: Estimate) -> float:
-        if is_holdout:
-            return timing_misfit(logs, estimate)
-        assert estimate.log_likelihood is not None
-        return -float(estimate.log_likelihood)
-
-    to_beat, p_value = misfit(simple.estimate), simple.estimate.delay_p_value
-    if not (to_beat > REJECT if is_holdout else p_value is not None and p_value < _LEVEL):
+    simple = fit_holdout(logs.episodes, "exponential" if delay == "auto" else delay)
+    if delay != "auto" or (to_beat := timing_misfit(logs, simple)) <= REJECT:
         return simple
-    flexible = estimate_effects(logs, simple.method._replace(delay="histogram"))
-    return flexible if misfit(flexible.estimate) < to_beat else simple
+    flexible = fit_holdout(logs.episodes, "histogram")
+    return flexible if timing_misfit(logs, flexible) < to_beat else simple

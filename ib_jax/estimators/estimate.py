@@ -11,7 +11,7 @@ from ib_jax.delays import Delay
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, or its delay family does not describe the data."""
+    """A fit did not converge, or its delay or organic demand does not describe the data."""
 
 
 class Covariance(Record):
@@ -47,7 +47,7 @@ class Estimate(Record):
         effect: The conversions per episode caused by the wins in identified cells.
         effect_se: Its standard error.
         converged: Whether the estimator reached its solution on whole, consistent data.
-        organic_rate: Conversions per round with no ad (`fit`).
+        organic_rate: The mean conversions per round with no ad (`fit`).
         organic_rate_se: Its standard error (`fit`).
         log_likelihood: The maximised log-likelihood (`fit`).
         delay_p_value: Of the goodness-of-fit test: small if the delay family is wrong (`fit`).
@@ -67,6 +67,7 @@ class Estimate(Record):
     log_likelihood: Array | None = None
     delay_p_value: Array | None = None
     _covariance: Covariance | None = None
+    _organic_rates: Array | None = None  # Of each term of flexible demand.
 
 
 def cell_fields(beta: Array, variance: Array, determined: Array) -> dict[str, Any]:

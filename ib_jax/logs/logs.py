@@ -7,8 +7,11 @@ import functools
 import numpy as np
 
 from ib_jax._core.checks import float_type
+from ib_jax._core.packing import with_calendar
 from ib_jax.episodes import Episodes
 from ib_jax.logs.rows import AuctionRows, ConversionRows, select
+
+_WEEK = 7 * 86_400
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +76,7 @@ class Logs:
         is_shared = (until == until[0]).all()
         # An inferred end is a microsecond after a conversion, and must stay after it when rounded.
         np.maximum.at(until, self.episode, np.nextafter(time, np.inf).astype(float))
-        return Episodes.from_events(
+        episodes = Episodes.from_events(
             self.won,
             self.episode,
             self.time,
@@ -82,6 +85,12 @@ class Logs:
             auction_time=self.auction_time,
             has_auction=None if self.has_auction.all() else self.has_auction,
         )
+        # Weeks begin as they did in 1970, so that every part of a log has the same weekdays.
+        start, pace = self._start / _WEEK, self.round_length.total_seconds() / _WEEK
+        start -= np.floor(start.min())
+        whole = np.max(start + pace * (np.minimum(until, time.max(initial=1) + 1) - 1)) * 1.001
+        calendar = np.column_stack(np.broadcast_arrays(start, pace, whole))
+        return episodes.replace(_blocks=with_calendar(episodes._blocks, calendar, len(start)))
 
     def __repr__(self) -> str:
         return (

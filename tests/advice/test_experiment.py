@@ -123,8 +123,15 @@ def test_a_trial_whose_conversion_times_say_nothing_shows_its_effect():
     assert findings(to_document(advice))["Effect"].endswith("from the experiment")
 
 
+def test_buying_while_online_is_not_reported_as_an_effect():
+    advice = advise(read(*online_buyers()), 1.0, delay="exponential")
+    assert abs(advice.estimate.effect) < 2 * advice.estimate.effect_se < 0.1
+    assert advice.policy.max() < 0.02
+
+
 @pytest.mark.parametrize("held_out", [None, "users"])
-def test_buying_while_online_is_not_reported_as_an_effect(held_out):
+def test_the_placebo_catches_a_model_that_is_fooled(held_out, monkeypatch):
+    monkeypatch.setattr("ib_jax.estimators.likelihood.fit._rejects_constant", lambda *_: False)
     advice = advise(read(*online_buyers(held_out=held_out)), 1.0, delay="exponential")
     document = to_document(advice)
     assert document["model_effect"]["effect"] > 5 * document["model_effect"]["effect_se"]

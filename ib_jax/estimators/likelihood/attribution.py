@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,8 +12,9 @@ from ib_jax._core.blocks import Block
 from ib_jax._core.memory import check_fits
 from ib_jax._core.record import Record
 from ib_jax._core.schedule import map_blocks
-from ib_jax._core.xla import add_at, set_row
+from ib_jax._core.xla import add_at, dot, set_row
 from ib_jax.episodes import Episodes, check_episodes
+from ib_jax.estimators.likelihood import background
 from ib_jax.estimators.likelihood.causes import (
     Cause,
     Causes,
@@ -38,6 +40,15 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     """Attribute each conversion, under an estimate from `ib.fit` or under a model."""
     check_episodes(episodes)
     parameters = parameters_of("estimate", estimate, episodes.horizon, episodes.observed_until)
+    rates = getattr(estimate, "_organic_rates", None)
+    if rates is not None:
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), episodes._blocks)
+        if len(jax.eval_shape(background.integrals, one, parameters.delay)) != len(rates):
+            raise ValueError(
+                "estimate: its flexible organic demand was fitted to episodes that record other "
+                "things, such as a calendar or missing auctions. Fit these episodes."
+            )
+        parameters = parameters.replace(organic_rate=rates)
     if np.any(np.asarray(parameters.beta) < 0):
         raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     slot, episode, time = episodes._slots()
@@ -68,7 +79,9 @@ def _shares(block: Block, parameters: Parameters) -> Float[Array, "page slot*(ro
         return add_at(shares, first + cause.round, cause.share)
 
     def fill(shares: Array, causes: Causes) -> Array:
-        organic = parameters.organic_rate * causes.organic_pull[:, None]
+        organic = dot(parameters.organic_rate.ravel(), causes.organic_pulls.reshape(-1, slots))[
+            :, None
+        ]
         start = jnp.pad(organic, ((0, 0), (block.horizon, 0))).ravel()
         return set_row(shares, causes.page.number, causes.fold(add_cause, start))
 

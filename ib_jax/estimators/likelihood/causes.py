@@ -15,9 +15,10 @@ from jaxtyping import Float, Int
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, Page, Win, count_wins, earlier
 from ib_jax._core.record import Record, leaf_names, unchecked
-from ib_jax._core.schedule import padded, repeat_small
-from ib_jax._core.xla import row, set_at, set_row, take
+from ib_jax._core.schedule import padded, repeat_small, store
+from ib_jax._core.xla import dot, row, set_at, set_row, take
 from ib_jax.delays import Delay
+from ib_jax.estimators.likelihood import background
 from ib_jax.model import check_organic_window
 
 T = TypeVar("T")
@@ -26,7 +27,11 @@ T = TypeVar("T")
 class Parameters(Record):
     beta: Float[Array, "round gap"]
     delay: Delay
-    organic_rate: Float[Array, ""]
+    organic_rate: Float[Array, "*term"]  # One number, or one for each term of `background`.
+
+    @property
+    def flexible(self) -> bool:
+        return jnp.ndim(self.organic_rate) > 0
 
 
 def check_parameters(
@@ -77,7 +82,17 @@ class Causes(NamedTuple):
     depth: Int[Array, ""]  # The most wins before any of the conversions.
     inverse: Float[Array, " slot"]  # 1 / intensity, in the unit of `rows.density`.
     organic_pull: Float[Array, " slot"]  # 1 / intensity
+    terms: Float[Array, "*term slot"]  # Of organic demand.
     log_intensity: Float[Array, " slot"]  # -inf if nothing can have caused it.
+
+    @property
+    def organic_pulls(self) -> Float[Array, "*term slot"]:
+        return self.terms * jnp.broadcast_to(self.organic_pull, self.terms.shape)
+
+    def echo(self, delay: Delay, owner: Array, time: Array) -> Float[Array, " slot"]:
+        """The part of flexible demand that depends on the delay."""
+        like_ads = background.like_ads(self.block, delay, owner, time)
+        return dot(self.parameters.organic_rate[-len(like_ads) :], like_ads)
 
     def at(self, k: Array) -> Cause:
         cell, pull = row(self.rows.cell, k), row(self.rows.density, k) * self.inverse
@@ -140,33 +155,39 @@ def causes_of(block: Block, page: Page, parameters: Parameters, rows: _Rows) -> 
         rows, top = state
         lag, past = _lag(block, page, win.round)
         log_density = jnp.where(win.found & past, delay.log_pdf(lag, win.round), -np.inf)
+        log_densities, log_density = store(rows.log_density, k, log_density)
         slopes = _slopes(delay, lag, win.round)
         rows = rows._replace(
             cell=set_row(rows.cell, k, win.cell),
-            log_density=set_row(rows.log_density, k, log_density),
+            log_density=log_densities,
             slopes={name: set_row(rows.slopes[name], k, slopes[name]) for name in slopes},
         )
-        return rows, jnp.maximum(top, lax.stop_gradient(row(rows.log_density, k)))
+        return rows, jnp.maximum(top, lax.stop_gradient(log_density))
 
+    terms = jnp.ones_like(page.time)
+    if parameters.flexible:
+        terms = background.terms(block, delay, *page.finite())
+    demand = (dot if parameters.flexible else jnp.multiply)(parameters.organic_rate, terms)
     # A long lag under a fast delay would underflow, so the largest density is the unit.
-    organic = jnp.full_like(page.time, jnp.log(lax.stop_gradient(parameters.organic_rate)))
-    rows, top = block.fold_wins(bits, note, (rows, organic))
+    rows, top = block.fold_wins(bits, note, (rows, jnp.log(lax.stop_gradient(demand))))
     log_unit = jnp.where(top > -np.inf, top, 0)
 
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         density, total = state
-        density = set_row(density, k, jnp.exp(row(rows.log_density, k) - log_unit))
-        return density, total + take(parameters.beta.ravel(), row(rows.cell, k)) * row(density, k)
+        density, new = store(density, k, jnp.exp(row(rows.log_density, k) - log_unit))
+        return density, total + take(parameters.beta.ravel(), row(rows.cell, k)) * new
 
     depth, organic = count_wins(bits).max(), jnp.exp(jnp.minimum(-log_unit, 60))
-    start = rows.density, parameters.organic_rate * organic
+    start = rows.density, demand * organic
     density, total = repeat_small(depth, block.horizon, add, start)
     possible = filled & (total > 0)
     total = jnp.where(possible, total, 1)
     inverse = jnp.where(possible, 1 / total, 0)
     log_intensity = jnp.where(possible, jnp.log(total) + log_unit, jnp.where(filled, -np.inf, 0))
     rows = rows._replace(density=density)
-    return Causes(block, page, parameters, rows, depth, inverse, organic * inverse, log_intensity)
+    return Causes(
+        block, page, parameters, rows, depth, inverse, organic * inverse, terms, log_intensity
+    )
 
 
 def fold_causes(
@@ -199,5 +220,5 @@ def deepest_first(block: Block) -> Block:
         return owner, set_at(dealt[1], place, take(page.time, order))
 
     owner, time = block.fold_pages(deal, (block.owner.ravel(), block.time.ravel()))
-    unused = dict.fromkeys(("hob", "bid", "held_out", "has_auction", "source", "utility"))
+    unused = dict.fromkeys(("hob", "bid", "held_out", "source", "utility"))
     return block.replace(owner=owner.reshape(-1, slots), time=time.reshape(-1, slots), **unused)

@@ -4,71 +4,112 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jax.scipy.stats import norm
+from jaxtyping import Bool, Float
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, Page, count_wins
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import unchecked
-from ib_jax._core.schedule import Blocks, add_up, map_blocks, program
-from ib_jax._core.xla import light_jit, take
-from ib_jax.delays import Delay, Histogram
+from ib_jax._core.schedule import Blocks, add_up, map_blocks, program, when
+from ib_jax._core.xla import light_jit, staged
+from ib_jax.delays import Delay, Exponential, Histogram
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.estimators.estimate import Covariance, Estimate, FitWarning, cell_fields
-from ib_jax.estimators.free_delay import FreeDelay, starting_delay
-from ib_jax.estimators.likelihood import goodness
-from ib_jax.estimators.likelihood.causes import deepest_first, wins_before
-from ib_jax.estimators.likelihood.information import invert
-from ib_jax.estimators.likelihood.maximise import Problem, Stage, maximise
+from ib_jax.estimators.estimate import Estimate, FitWarning, cell_fields
+from ib_jax.estimators.free_delay import starting_delay
+from ib_jax.estimators.likelihood import background, goodness, total
+from ib_jax.estimators.likelihood.causes import Parameters, deepest_first, wins_before
+from ib_jax.estimators.likelihood.maximise import Problem, Stage, Tie, maximise
 from ib_jax.estimators.likelihood.score import window
+from ib_jax.estimators.likelihood.standard_errors import estimate_at
+from ib_jax.estimators.shrinkage import smooth
 
-# Warn when the misfit is both beyond chance and large enough to matter.
-_LEVEL, _MISPLACED = 1e-4, 0.02
+_RIVALS = "gamma", "histogram"  # Of the exponential family, tried if it shows any misfit.
+_SUSPECT = 0.01
+# Warn when the misfit is both beyond chance and large enough to matter. A gain is of the
+# log-likelihood, for each conversion.
+_LEVEL, _MISPLACED, _GAIN = 1e-4, 0.02, 0.002
+_LEAST_LOST = 0.01  # The share of auctions without which there is no control group.
 
 
-def fit(episodes: Episodes, delay: str | Delay = "exponential", organic: bool = False) -> Estimate:
-    """Maximum-likelihood estimates of beta (never negative), the delay and the organic rate.
+def fit(
+    episodes: Episodes, delay: str | Delay = "exponential", organic: bool | str = False
+) -> Estimate:
+    """Maximum-likelihood estimates of beta (never negative), the delay and organic demand.
 
-    It warns if it did not converge or if the delay family is wrong. Under `jit`, read
-    `converged` and `delay_p_value` instead.
+    It warns if it did not converge, or if the data reject the delay family or a constant organic
+    rate. Under `jit`, read `converged` and `delay_p_value` instead.
 
     Args:
-        delay: A family's name, or a delay to start from. "exponential" has a rate for each round;
-            the other names share one law among the rounds. In a starting delay, a parameter given
-            per round is fitted per round.
-        organic: Whether to fit an organic rate, which needs a finite `observed_until`.
+        delay: A family's name, "auto" to choose one by likelihood, or a delay to start from.
+            "exponential" has a rate for each round; the other names share one law among the
+            rounds. In a starting delay, a parameter given per round is fitted per round.
+        organic: True for one constant rate. "flexible" for demand that varies with a user's age
+            and the calendar, differs between users, and follows auctions whether they are won or
+            lost. Both need a finite `observed_until`.
     """
     check_episodes(episodes)
-    checks.instance("organic", organic, bool | np.bool_, "Pass True or False.")  # type: ignore[arg-type]
-    start = starting_delay(episodes, delay)
+    flexible = isinstance(organic, str)
+    if flexible:
+        checks.choice("organic", organic, ["flexible"])
+    else:
+        checks.instance("organic", organic, bool | np.bool_, 'Pass True, False or "flexible".')  # type: ignore[arg-type]
+    auto = isinstance(delay, str) and delay == "auto"
+    if auto and staged(episodes):
+        raise ValueError(
+            "delay: 'auto' compares whole fits, so call it outside jit, or name a family."
+        )
+    start = starting_delay(episodes, "exponential" if auto else delay)
     until = episodes.observed_until
     if organic and not checks.is_traced(until) and np.any(np.isinf(np.asarray(until))):
         raise ValueError(
             "organic: an organic rate needs a finite observed_until, and these episodes have "
             "none. Set it where they are made, or pass organic=False."
         )
-    stored, totals = map_blocks(_prepare, episodes._stack)
-    blocks, (problem, orphans) = Blocks.of(stored, episodes._mesh), _pose(totals, start, organic)
-    _check_causes(orphans)
-    size = float(episodes.num_episodes)
-    estimate, misplaced = _estimate(blocks, problem, size)
-    if checks.is_traced(estimate):
-        return estimate
-    _check_causes(not math.isfinite(_height(estimate)))
+    stored, parts = map_blocks(_prepare, episodes._stack)
+    blocks, totals = Blocks.of(stored, episodes._mesh), _add(parts)
+    _check_causes(not organic and totals.orphans)
+    exposed = add_up(_term_windows, blocks) if flexible else totals.window
+    size, problem = float(episodes.num_episodes), _pose(totals, exposed, bool(organic), stored)
+    found = _fit_cells(blocks, problem._replace(start=start), size)
+    if checks.is_traced(found):
+        return (_fit_total(blocks, found, size) if organic else found).estimate
+    _check_causes(not math.isfinite(_height(found)))
     if isinstance(delay, str) and "limit" in start.fixed:
-        estimate, misplaced = _profile_limit(blocks, problem, size, (estimate, misplaced))
-    _warn(estimate, float(misplaced), float(problem.conversions))
-    return estimate
+        found = _profile_limit(blocks, found, size)
+    found = _fit_total(blocks, found, size) if organic else found
+    if auto and np.asarray(found.estimate.delay_p_value) < _SUSPECT:
+        rivals = (problem._replace(start=starting_delay(episodes, name)) for name in _RIVALS)
+        best = max((_fit_cells(blocks, rival, size) for rival in rivals), key=_merit)
+        if _merit(best) > _merit(found):
+            found = _fit_total(blocks, best, size) if organic else best
+    _warn(blocks, found, totals, organic, can_choose=not auto)
+    return found.estimate
 
 
 class _Totals(NamedTuple):
     wins: Float[Array, "..."]
+    auctions: Float[Array, "..."]
     conversions: Float[Array, "..."]
     window: Float[Array, "..."]
     orphans: Float[Array, "..."]  # Conversions before any win.
+
+    @property
+    def has_controls(self) -> Array:
+        return self.auctions - self.wins >= _LEAST_LOST * self.auctions
+
+
+class _Fit(NamedTuple):
+    estimate: Estimate
+    problem: Problem
+    parameters: Parameters
+    offsets: Float[Array, " offset"]
+    misfit: Bool[Array, ""]  # Whether a misfit of the delay, if it is real, is large.
+    inflation: Float[Array, ""]  # Of variances, because users differ.
 
 
 def _prepare(block: Block) -> tuple[Block, _Totals]:
@@ -77,14 +118,27 @@ def _prepare(block: Block) -> tuple[Block, _Totals]:
         return total + orphan.sum(dtype=jnp.int32)
 
     orphans, wins = block.fold_pages(add_orphans, jnp.int32(0)), count_wins(block.win_bits).sum()
-    totals = wins, block.conversions(), window(block), orphans
+    auctions = block.size * block.horizon if block.has_auction is None else block.contested.sum()
+    totals = wins, auctions, block.conversions(), window(block).sum(), orphans
     return deepest_first(block), _Totals(*(x.astype(block.dtype) for x in totals))
 
 
 @light_jit
-def _pose(totals: _Totals, start: Delay, organic: Array) -> tuple[Problem, Array]:
-    *sums, orphans = (x.sum() for x in totals)
-    return Problem(start, jnp.asarray(organic, bool), *sums), jnp.where(organic, 0, orphans)
+def _add(parts: _Totals) -> _Totals:
+    return jax.tree.map(jnp.sum, parts)
+
+
+def _term_windows(block: Block) -> Float[Array, " term"]:
+    return background.integrals(block, Exponential()).sum(axis=1)
+
+
+def _pose(totals: _Totals, exposed: Array, organic: bool, stored: Block) -> Problem:
+    allowed: Any = np.full(np.shape(exposed), organic)
+    if allowed.ndim:  # Where every auction is won, an echo is an ad.
+        is_echo = np.arange(len(allowed)) >= len(allowed) - background.echoes(stored.horizon)
+        allowed = totals.has_controls[None] | ~is_echo
+    sums = totals.wins, totals.conversions, totals.window, exposed
+    return Problem(Exponential(), *checks.to_device((allowed, *sums)))
 
 
 def _check_causes(causeless: Any) -> None:
@@ -96,110 +150,181 @@ def _check_causes(causeless: Any) -> None:
 
 
 @program
-def _estimate(blocks: Blocks, problem: Problem, num_episodes: float) -> tuple[Estimate, Array]:
+def _fit_cells(blocks: Blocks, problem: Problem, num_episodes: float) -> _Fit:
     found = maximise(blocks, problem)
-    sample = blocks.replace(stride=_test_stride(problem.conversions))
+    sample = blocks.replace(stride=_stride(problem.conversions, goodness.ENOUGH))
     slices = add_up(goodness.slices, sample, found.descent.parameters)
     return _finish(found, slices, problem, num_episodes)
 
 
 @light_jit
-def _test_stride(conversions: Array) -> Array:
-    return jnp.maximum(conversions / goodness.ENOUGH, 1).astype(jnp.int32)
+def _stride(conversions: Array, enough: int) -> Array:
+    return jnp.maximum(conversions / enough, 1).astype(jnp.int32)
 
 
-def _height(estimate: Estimate) -> float:
-    return float(np.asarray(estimate.log_likelihood))
+@light_jit
+def _finish(found: Stage, slices: goodness.Slices, problem: Problem, num_episodes: float) -> _Fit:
+    p_value, misplaced = slices.test()
+    # Within a histogram's bin the true density slopes, which hardly moves beta.
+    misfit = misplaced > _MISPLACED * (5 if isinstance(problem.start, Histogram) else 1)
+    estimate = estimate_at(found, problem, num_episodes, p_value)
+    return _Fit(
+        estimate, problem, found.descent.parameters, found.offsets, misfit, jnp.ones_like(p_value)
+    )
 
 
-def _profile_limit(
-    blocks: Blocks, problem: Problem, num_episodes: float, first: tuple[Estimate, Array]
-) -> tuple[Estimate, Array]:
+def _height(found: _Fit) -> float:
+    return float(np.asarray(found.estimate.log_likelihood))
+
+
+def _merit(found: _Fit) -> float:
+    """Akaike's criterion."""
+    return _height(found) - len(found.offsets)
+
+
+def _profile_limit(blocks: Blocks, best: _Fit, num_episodes: float) -> _Fit:
     """Search for the end of the support, where the likelihood is not smooth."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
-    best, longest = first, math.log(float(vars(problem.start)["limit"]))
+    longest = math.log(float(vars(best.problem.start)["limit"]))
 
     def loss(log_limit: float) -> float:
         nonlocal best
         limit = jnp.asarray(math.exp(log_limit), checks.float_type())
-        moved = problem._replace(start=unchecked(best[0].delay, limit=limit))
-        found = _estimate(blocks, moved, num_episodes)
-        best = max(best, found, key=lambda fitted: _height(fitted[0]))
+        moved = best.problem._replace(start=unchecked(best.estimate.delay, limit=limit))
+        found = _fit_cells(blocks, moved, num_episodes)
+        best = max(best, found, key=_height)
         # A limit that is too short is impossible, and this slope leads away from it.
-        return min(-_height(found[0]), 1e30 * (longest + 1 - log_limit))
+        return min(-_height(found), 1e30 * (longest + 1 - log_limit))
 
     minimize_scalar(loss, bounds=(longest - 6, longest + 0.5), options={"xatol": 0.005})
     return best
 
 
-@light_jit
-def _finish(
-    found: Stage, slices: goodness.Slices, problem: Problem, num_episodes: float
-) -> tuple[Estimate, Array]:
-    parameters, sums, free = found.descent.parameters, found.descent.sums, FreeDelay(problem.start)
-    cells, size, shape = found.dense.cells, len(found.dense.cells), sums.wins.shape
-    gradient = found.descent.search.at.gradient[: len(sums.pull)]
-    offsets = found.descent.search.trial[len(sums.pull) :]
-    # A rate stuck at 0 has a negative gradient, which counts as one more conversion's score.
-    diagonal = jnp.where(sums.exposure > 0, sums.squares + gradient**2, 0)
-    has_organic = problem.organic & (diagonal[-1] > 0)
-    matrix = found.information.matrix()
-    keep = jnp.ones(len(matrix), bool).at[size].set(has_organic)
-    informed = jnp.diagonal(matrix)[size + 1 :] > 0
-    matrix += jnp.diag(
-        jnp.pad(jnp.append(take(gradient, cells), gradient[-1]) ** 2, (0, free.size))
-    )
-    matrix = jnp.where(keep[:, None] & keep[None], matrix, 0)
-    inverse, determined = invert(matrix.at[size + 1 :, size + 1 :].add(free.prior()))
+@program
+def _fit_total(blocks: Blocks, found: _Fit, num_episodes: float) -> _Fit:
+    needed, tied = _tie(found, num_episodes)
 
-    # Cells outside the matrix take the typical inflation of those inside it.
-    variances, others = jnp.diagonal(inverse), jnp.zeros(sums.wins.size, matrix.dtype)
-    if size < len(sums.wins) * (len(sums.wins) + 1) // 2:
-        inflation = jnp.where(determined[:size], variances[:size] * take(diagonal, cells), jnp.nan)
-        typical = jnp.nan_to_num(jnp.nanmedian(inflation), nan=1.0)
-        others = ratio(typical, diagonal[:-1]).at[cells].set(0)
-    covariance = Covariance(cells, inverse[:size, :size], others.reshape(shape))
-    usable = (problem.conversions > 0) & jnp.isfinite(found.log_likelihood())
-    known = (diagonal[:-1] > 0).at[cells].set(determined[:size]).reshape(shape)
-    fields = cell_fields(parameters.beta, covariance.diagonal(), known & usable)
-    errors = jnp.where(determined & usable, jnp.sqrt(variances), jnp.inf)
-    p_value, misplaced = slices.test()
-    share = jnp.where(fields["identified"], sums.wins, 0) / num_episodes
-    estimate = Estimate(
-        **fields,
-        wins=sums.wins,
-        delay=parameters.delay,
-        delay_se=free.standard_errors(offsets, jnp.where(informed, errors[size + 1 :], jnp.inf)),
-        effect=(share * fields["beta"]).sum(),
-        effect_se=jnp.where((share > 0).any(), jnp.sqrt(covariance.variance(share)), jnp.inf),
-        converged=found.converged,
-        organic_rate=parameters.organic_rate,
-        organic_rate_se=jnp.where(has_organic, errors[size], 0),
-        log_likelihood=found.log_likelihood(),
+    def refit(_: Any) -> tuple[Parameters, Array, Array]:
+        stage = maximise(blocks, tied)
+        return stage.descent.parameters, stage.offsets, stage.converged
+
+    parameters, offsets, converged = when(needed, refit, (found.parameters, found.offsets, ~needed))
+    sums = add_up(total.scores, blocks, parameters)
+    return _with_total(found, tied, needed, converged, parameters.beta, offsets, sums, num_episodes)
+
+
+@light_jit
+def _tie(found: _Fit, num_episodes: float) -> tuple[Array, Problem]:
+    """Whether the sum of the cells will not do, and the problem to solve then."""
+    e = found.estimate
+    wins, se = jnp.where(e.identified, e.wins, 0), jnp.where(e.identified, e.beta_se, 0)
+    z = ratio(e.beta, se)
+    bias = (wins * se * (norm.pdf(z) - z * norm.sf(z))).sum() / num_episodes
+    needed = (bias > 0.1 * e.effect_se) | (e.effect < 10 * e.effect_se) | found.parameters.flexible
+    # A cell's own error shrinks with its count, so a lucky low one would look precise.
+    precision = ratio(wins, ratio((wins**2 * se**2).sum(), wins.sum()))
+    level = jnp.maximum(ratio((wins * e.beta).sum(), wins.sum()), 1e-12)
+    shape = jnp.maximum(smooth(e.beta, lambda _: precision, level).mean, level / 20)
+    origin = jnp.concatenate(
+        [jnp.ones(1, level.dtype), found.parameters.organic_rate.ravel(), found.offsets]
+    )
+    return needed & e.identified.any(), found.problem._replace(tie=Tie(jnp.tril(shape), origin))
+
+
+@light_jit
+def _with_total(
+    found: _Fit,
+    tied: Problem,
+    needed: Array,
+    converged: Array,
+    beta: Array,
+    offsets: Array,
+    sums: total.Scores,
+    num_episodes: float,
+) -> _Fit:
+    e, problem = found.estimate, found.problem
+    assert e._covariance is not None
+    assert e.delay_p_value is not None
+    assert e.organic_rate_se is not None
+    share = jnp.where(e.identified, e.wins, 0) / num_episodes
+    step = total.Step.of(sums, problem.organic, e.organic_rate)
+    step = step.within_reason() if found.parameters.flexible else step
+    change, variance, inflation = step.effect(
+        share, jnp.where(needed, tied.prior(), problem.prior()), offsets
+    )
+    if (
+        not found.parameters.flexible
+    ):  # Here users are taken to be alike, unless they clearly are not.
+        inflation = jnp.where(inflation > 1.1, inflation, 1)
+    p_value, gain = step.test(step.fitted, step.lags, inflation)
+    misfit = gain > _GAIN * problem.conversions
+    if not found.parameters.flexible:  # The test by slices also fails if users differ.
+        p_value = jnp.minimum(e.delay_p_value, jnp.where(p_value < _SUSPECT, p_value, 1))
+        misfit |= found.misfit
+    covariance = e._covariance
+    covariance = covariance.replace(
+        matrix=inflation * covariance.matrix, others=inflation * covariance.others
+    )
+    estimate = e.replace(
+        **cell_fields(e.beta, covariance.diagonal(), e.identified),
+        effect=jnp.where(needed, (share * beta).sum() + change, e.effect),
+        effect_se=jnp.where(needed, jnp.sqrt(variance), e.effect_se) * jnp.sqrt(inflation),
+        organic_rate_se=e.organic_rate_se * jnp.sqrt(inflation),
+        converged=e.converged & converged,
         delay_p_value=p_value,
         _covariance=covariance,
     )
-    return estimate, misplaced
+    return found._replace(estimate=estimate, misfit=misfit, inflation=inflation)
 
 
-def _warn(estimate: Estimate, misplaced: float, conversions: float) -> None:
+def _rejects_constant(blocks: Blocks, found: _Fit, totals: _Totals) -> bool:
+    """A score test of the flexible terms, which also frees the delay's shape."""
+    stride = _stride(totals.conversions, goodness.ENOUGH // 4)
+    sample = blocks.replace(stride=stride)
+    problem = _pose(totals, add_up(_term_windows, sample), True, blocks.stored)
+    rates = np.pad(np.asarray(found.parameters.organic_rate)[None], (0, len(problem.organic) - 1))
+    sums = add_up(total.scores, sample, found.parameters.replace(organic_rate=rates))
+    p_value, gain = _test_constant(found, sums, problem.organic)
+    return bool(p_value < _LEVEL and gain * float(stride) > _GAIN * totals.conversions)
+
+
+@light_jit
+def _test_constant(found: _Fit, sums: total.Scores, allowed: Array) -> tuple[Array, Array]:
+    step = total.Step.of(sums, allowed, found.estimate.organic_rate)
+    varying = step.varying(len(allowed))
+    return step.test((step.fitted & ~varying) | step.lags, varying, found.inflation)
+
+
+def _warn(
+    blocks: Blocks, found: _Fit, totals: _Totals, organic: bool | str, can_choose: bool
+) -> None:
+    """One warning, with every doubt."""
+    estimate, doubts = found.estimate, []
     if not estimate.converged:
-        warnings.warn(
-            f"fit did not converge on {conversions:,.0f} conversions, so its estimates are "
-            "provisional. Try a delay family with fewer parameters.",
-            FitWarning,
-            stacklevel=3,
+        doubts.append(
+            f"fit did not converge on {float(totals.conversions):,.0f} conversions, so its "
+            "estimates are provisional. Try a delay family with fewer parameters."
         )
-    assert estimate.delay_p_value is not None
-    # Within a histogram's bin the true density slopes, which hardly moves beta.
-    binned = isinstance(estimate.delay, Histogram)
-    if estimate.delay_p_value < _LEVEL and misplaced > _MISPLACED * (5 if binned else 1):
-        remedy = "finer bins" if binned else 'delay="histogram"'
-        warnings.warn(
+    p_value = float(np.asarray(estimate.delay_p_value))
+    if p_value < _LEVEL and found.misfit:
+        binned = isinstance(estimate.delay, Histogram)
+        remedy = 'delay="auto" or "histogram"' if can_choose and not binned else "finer bins"
+        doubts.append(
             f"The {type(estimate.delay).__name__} delay does not fit these conversions "
-            f"(p = {float(estimate.delay_p_value):.1g}, {misplaced:.0%} at the wrong lags), so "
-            f"beta may be biased. Try {remedy}, or organic=True.",
-            FitWarning,
-            stacklevel=3,
+            f"(p = {p_value:.1g}), so beta may be biased. Try {remedy}"
+            + ("." if organic else ", or organic=True.")
         )
+    if found.parameters.flexible and not totals.has_controls:
+        doubts.append(
+            "Next to no auction was lost, so these episodes cannot separate the ads from being "
+            "online, and the effect may be overstated."
+        )
+    is_constant = organic and not found.parameters.flexible and estimate.identified.any()
+    if is_constant and _rejects_constant(blocks, found, totals):
+        doubts.append(
+            "Organic demand is not constant: it varies with time, between users or after "
+            'auctions, and the ads may be credited with that. Pass organic="flexible".'
+        )
+    if doubts:
+        warnings.warn(" ".join(doubts), FitWarning, stacklevel=3)

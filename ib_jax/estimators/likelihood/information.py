@@ -30,6 +30,7 @@ class Dense(NamedTuple):
 
     cells: Int[Array, " k"]  # In table order.
     row_of: Int[Array, " cell"]
+    weights: Float[Array, " cell"] | None = None  # Given, the one row is this sum of the cells.
 
     @classmethod
     def of(cls, wins: Float[Array, "round gap"]) -> "Dense":
@@ -41,13 +42,16 @@ class Dense(NamedTuple):
 
 
 class Information(NamedTuple):
-    cells: Float[Array, " (k+1)*(k+1)"]  # Each pair once.
+    cells: Float[Array, " (k+1)*(k+1)"]  # Adding its transpose completes it.
     mixed: Float[Array, "k+1 extra"]
     extras: Float[Array, "extra extra"]
 
     @classmethod
     def zero(cls, _: Block | None, parameters: Parameters, dense: Dense) -> "Information":
-        rows, extras = len(dense.cells) + 1, 1 + FreeDelay(parameters.delay).size
+        rows, extras = (
+            len(dense.cells) + 1,
+            parameters.organic_rate.size + FreeDelay(parameters.delay).size,
+        )
         shapes = rows**2, (rows, extras), (extras, extras)
         return cls(*(jnp.zeros(shape, parameters.beta.dtype) for shape in shapes))
 
@@ -56,8 +60,7 @@ class Information(NamedTuple):
 
     def matrix(self) -> Float[Array, "k+extra k+extra"]:
         cells, mixed = self.cells.reshape(len(self.mixed), -1)[:-1, :-1], self.mixed[:-1]
-        cells = jnp.where(jnp.eye(len(cells), dtype=bool), cells, cells + cells.T)
-        return jnp.block([[cells, mixed], [mixed.T, self.extras]])
+        return jnp.block([[cells + cells.T, mixed], [mixed.T, self.extras]])
 
 
 class _Pairs(NamedTuple):
@@ -67,6 +70,17 @@ class _Pairs(NamedTuple):
 
 def _add_page(dense: Dense, sums: Information, causes: Causes) -> Information:
     scores, horizon = extra_scores(causes), causes.block.horizon
+    sums, weights = sums._replace(extras=sums.extras + dot(scores.T, scores)), dense.weights
+    if weights is not None:
+        pull = causes.fold(
+            lambda x, cause: x + cause.pull * take(weights, cause.cell),
+            jnp.zeros_like(causes.inverse),
+        )
+        cells, mixed = (
+            sums.cells.at[0].add(dot(pull, pull) / 2),
+            sums.mixed.at[0].add(dot(pull, scores)),
+        )
+        return sums._replace(cells=cells, mixed=mixed)
 
     def add_win(k: Array, pairs: _Pairs) -> _Pairs:
         cause = causes.at(k)
@@ -74,17 +88,20 @@ def _add_page(dense: Dense, sums: Information, causes: Causes) -> Information:
         first, weight = row(rows, k) * len(sums.mixed), cause.pull * causes.inverse
 
         def add_pair(j: Array, cells: Array) -> Array:
-            product = jnp.where(j <= k, weight * row(causes.rows.density, j), 0)
+            product = (
+                weight
+                * jnp.where(j < k, 1.0, jnp.where(j == k, 0.5, 0.0))
+                * row(causes.rows.density, j)
+            )
             return add_at(cells, first + row(rows, j), product)
 
         cells = repeat_small(k + 1, horizon, add_pair, pairs.sums.cells)
         mixed = add_at(pairs.sums.mixed, row(rows, k), cause.pull[:, None] * scores)
         return _Pairs(pairs.sums._replace(cells=cells, mixed=mixed), rows)
 
-    sums = repeat(
+    return repeat(
         causes.depth, horizon, add_win, _Pairs(sums, jnp.zeros_like(causes.rows.cell))
     ).sums
-    return sums._replace(extras=sums.extras + dot(scores.T, scores))
 
 
 def extra_scores(causes: Causes) -> Float[Array, "slot extra"]:
@@ -110,8 +127,24 @@ def extra_scores(causes: Causes) -> Float[Array, "slot extra"]:
 
     zero = {name: jnp.zeros(slots * size, causes.block.dtype) for name, size in free.sizes.items()}
     scores = causes.fold(add, zero)
-    fields = (scores[name].reshape(slots, -1) * free.slope(name)[None] for name in free.sizes)
-    return jnp.concatenate([causes.organic_pull[:, None], *fields], axis=1)
+    fields = [scores[name].reshape(slots, -1) * free.slope(name)[None] for name in free.sizes]
+    moved = jnp.concatenate([jnp.zeros((slots, 0), causes.block.dtype), *fields], axis=1)
+    if causes.parameters.flexible:
+
+        def echo(offsets: Array, owner: Array, time: Array) -> Array:
+            return causes.echo(free.build(offsets), owner[None], time[None])[0]
+
+        slopes = jax.vmap(jax.grad(echo), (None, 0, 0))(
+            jnp.zeros_like(moved[0]), *causes.page.finite()
+        )
+        moved += slopes * causes.organic_pull[:, None]
+    return jnp.concatenate([causes.organic_pulls.reshape(-1, slots).T, moved], axis=1)
+
+
+def with_ridge(matrix: Float[Array, "n n"], first: int, terms: int) -> Float[Array, "n n"]:
+    """Flexible demand's terms, from row `first`, overlap. This keeps float32 from minding."""
+    rows = np.arange(first, first + terms)
+    return matrix.at[rows, rows].multiply(1 + 1e-4) if terms > 1 else matrix
 
 
 class _Factor(NamedTuple):

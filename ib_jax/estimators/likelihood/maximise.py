@@ -2,9 +2,11 @@
 
 The search runs over x: beta's cells, the organic rate, and the delay's offsets. A stage is a few
 passes of L-BFGS and then one for the information, which preconditions the next stage. The last
-stage's gives the standard errors.
+stage's gives the standard errors. Where rates nearly stand in for each other, as the terms of
+flexible demand do, a stage is two Newton steps that respect the bounds exactly.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,29 +16,53 @@ from jaxtyping import Bool, Float, Int
 
 from ib_jax._core import devices
 from ib_jax._core.blocks import Block
-from ib_jax._core.descent import Metric, Point, Search, advance, correlation_factor
+from ib_jax._core.descent import Hessian, Metric, Point, Search, advance, correlation_factor
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, loop
 from ib_jax._core.xla import dot, light_jit, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood.causes import Parameters
-from ib_jax.estimators.likelihood.information import Dense, Information
+from ib_jax.estimators.likelihood.information import Dense, Information, with_ridge
 from ib_jax.estimators.likelihood.score import credit, exposure, value_and_gradient
 
-_STAGES, _FIRST_PASSES, _PASSES = 40, 7, 15
+_STAGES, _FIRST_PASSES, _PASSES, _NEWTON_PASSES = 40, 7, 15, 2
 _SAMPLE_STAGES = 6
 _SAMPLE_PER_PARAMETER = 200
 # Converged: moved alone, no parameter would shift by more than this many standard errors.
 _TOLERANCE, _SAMPLE_TOLERANCE = 0.02, 1.0
 
 
+class Tie(NamedTuple):
+    """Beta as one factor times a table."""
+
+    table: Float[Array, "round gap"]
+    origin: Float[Array, " x"]  # Where the search starts.
+
+
 class Problem(NamedTuple):
     start: Delay
-    organic: Bool[Array, ""]
+    organic: Bool[Array, "*term"]  # Which terms may have a rate.
     wins: Float[Array, ""]
     conversions: Float[Array, ""]
-    window: Float[Array, ""]
+    watched: Float[Array, ""]  # Rounds of observation.
+    windows: Float[Array, "*term"]
+    tie: Tie | None = None
+
+    @property
+    def entangled(self) -> bool:
+        return self.tie is not None or jnp.ndim(self.organic) > 0
+
+    def prior(self) -> Float[Array, "offset offset"]:
+        free = FreeDelay(self.start)
+        return free.prior() if self.tie is None else free.prior(1.0, smooth=True)
+
+    def dense(self, wins: Float[Array, "round gap"]) -> Dense:
+        if self.tie is None:
+            return Dense.of(wins)
+        return Dense(
+            jnp.zeros(1, jnp.int32), jnp.zeros(wins.size, jnp.int32), self.tie.table.ravel()
+        )
 
 
 class Pass(NamedTuple):
@@ -63,7 +89,7 @@ class Descent(NamedTuple):
 class Stage(NamedTuple):
     number: Int[Array, ""]
     stride: Int[Array, ""]  # Of the sample of blocks.
-    metric: Metric
+    metric: Metric | Hessian
     stiffness: Float[Array, " offset"]
     descent: Descent
     information: Information
@@ -73,6 +99,10 @@ class Stage(NamedTuple):
     @property
     def converged(self) -> Array:
         return (self.descent.shift <= _TOLERANCE) & (self.stride == 1)
+
+    @property
+    def offsets(self) -> Float[Array, " offset"]:
+        return self.descent.search.trial[len(self.descent.sums.pull) :]
 
     def log_likelihood(self) -> Array:
         search = self.descent.search
@@ -91,7 +121,7 @@ def maximise(blocks: Blocks, problem: Problem) -> Stage:
             return _advance(descent, sums, stage._replace(information=None), problem)  # type: ignore[arg-type]
 
         descent = loop(lambda descent: descent.going, run_pass, stage.descent)
-        dense, going = _close(descent, stage.number, stage.stride)
+        dense, going = _close(descent, stage.number, stage.stride, problem)
         at = descent.parameters, dense
         information = add_up(Information.add, sample, *at, zero=Information.zero)
         return stage._replace(descent=descent, information=information, dense=dense, going=going)
@@ -110,32 +140,61 @@ def _sums(block: Block, parameters: Parameters) -> Pass:
     return Pass(value, pull, squares, exposed, gradient.delay, due.wins)
 
 
-def _parameters(x: Array, start: Delay, horizon: int) -> Parameters:
-    beta, organic_rate, offsets = x[: horizon**2], x[horizon**2], x[horizon**2 + 1 :]
-    return Parameters(beta.reshape(horizon, horizon), FreeDelay(start).build(offsets), organic_rate)
+def _parameters(x: Array, problem: Problem, horizon: int) -> Parameters:
+    cells = horizon**2 if problem.tie is None else 1
+    beta, organic, offsets = jnp.split(x, [cells, cells + problem.organic.size])
+    beta = beta.reshape(horizon, horizon) if problem.tie is None else beta[0] * problem.tie.table
+    delay = FreeDelay(problem.start).build(offsets)
+    return Parameters(beta, delay, organic.reshape(problem.organic.shape))
 
 
-def _typical(problem: Problem, cells: int) -> Float[Array, " rate"]:
+def _tied(sums: Pass, problem: Problem) -> Pass:
+    """The sums for the problem's own rates."""
+    if problem.tie is None:
+        return sums
+    table = problem.tie.table.ravel()
+
+    def tie(by_rate: Array, weights: Array) -> Array:
+        return jnp.append(dot(weights, by_rate[: len(table)]), by_rate[len(table) :])
+
+    return sums._replace(
+        pull=tie(sums.pull, table),
+        squares=tie(sums.squares, table**2),
+        exposure=tie(sums.exposure, table),
+    )
+
+
+def _typical(problem: Problem, rates: int) -> Float[Array, " rate"]:
     """The rates if the conversions were shared evenly."""
-    counted = jnp.maximum(problem.conversions, 1) / jnp.where(problem.organic, 2, 1).astype(float)
-    organic = jnp.where(problem.organic, ratio(counted, problem.window), 0)
-    return jnp.append(jnp.full(cells, ratio(counted, problem.wins)), organic)
+    counted = jnp.maximum(problem.conversions, 1) * jnp.where(problem.organic.any(), 0.5, 1.0)
+    organic = jnp.where(problem.organic, ratio(counted, problem.windows.sum()), 0)
+    beta = ratio(counted, problem.wins) if problem.tie is None else 1
+    return jnp.append(jnp.full(rates - organic.size, beta, counted.dtype), organic)
 
 
 @light_jit
 def _first(problem: Problem, table: Array, most: Any) -> Stage:
     """A stage that has done nothing, whose end `_open` takes for a start."""
     free, dtype = FreeDelay(problem.start), problem.wins.dtype
-    table, rates = jnp.zeros(table.shape, dtype), jnp.zeros(table.size + 1, dtype)
-    x = jnp.concatenate([rates, jnp.zeros(free.size, dtype)])
-    parameters, dense = _parameters(x, problem.start, len(table)), Dense.of(table)
-    size = len(dense.cells) + 1 + free.size
+    table = jnp.zeros(table.shape, dtype)
+    rates = jnp.zeros((table.size if problem.tie is None else 1) + problem.organic.size, dtype)
+    x = (
+        jnp.append(rates, jnp.zeros(free.size, dtype))
+        if problem.tie is None
+        else problem.tie.origin
+    )
+    parameters, dense = _parameters(x, problem, len(table)), problem.dense(table)
+    size = len(dense.cells) + problem.organic.size + free.size
     stride = jnp.minimum(problem.conversions / (_SAMPLE_PER_PARAMETER * size), most // 8)
-    sums = Pass(rates[0], rates, rates, rates, parameters.delay, table)
+    # The exposure weighs the start against a typical rate.
+    trusted = rates if problem.tie is None else jnp.append(rates[0] + 1e3, problem.windows)
+    sums = Pass(rates[0], rates, rates, trusted, parameters.delay, table)
     return Stage(
         number=jnp.int32(0),
         stride=jnp.where(stride >= 3, stride, 1).astype(jnp.int32),
-        metric=Metric(jnp.zeros(size, jnp.int32), jnp.zeros((size, size), dtype)),
+        metric=(Hessian if problem.entangled else Metric)(
+            jnp.zeros(size, jnp.int32), jnp.zeros((size, size), dtype)
+        ),
         stiffness=x[len(rates) :],
         descent=Descent(Search.start(x), sums, rates[0] + jnp.inf, jnp.bool_(True), parameters),
         information=Information.zero(None, parameters, dense),
@@ -152,36 +211,49 @@ def _open(last: Stage, problem: Problem) -> Stage:
     close = (last.descent.shift <= 10 * _SAMPLE_TOLERANCE) | (last.number >= _SAMPLE_STAGES)
     stride = jnp.where(close, 1, last.stride)
     # A rate that a sample puts at 0 may be the only cause elsewhere, so it gets one typical win.
-    typical = _typical(problem, rates - 1)
+    typical = _typical(problem, rates)
     eased = (x[:rates] * sums.exposure + typical) / (sums.exposure + 1)
     fresh = (last.number == 0) | (stride < last.stride)
     x = x.at[:rates].set(jnp.where(fresh, eased, x[:rates]))
 
-    matrix = last.information.matrix().at[cells + 1 :, cells + 1 :].add(free.prior())
-    index = jnp.concatenate([last.dense.cells, jnp.arange(rates - 1, len(x), dtype=jnp.int32)])
+    terms, prior = problem.organic.size, problem.prior()
+    matrix = (
+        with_ridge(last.information.matrix(), cells, terms)
+        .at[cells + terms :, cells + terms :]
+        .add(prior)
+    )
+    index = jnp.concatenate([last.dense.cells, jnp.arange(rates - terms, len(x), dtype=jnp.int32)])
     # Correlations that rest on a few conversions are noise. A rate at its bound has none.
     count, at = ratio(sums.pull**2, sums.squares), last.descent.search.at
     trust = jnp.append(jnp.sqrt(count / (count + 1)), jnp.full(free.size, 1 - 1e-5, x.dtype))
     kept = take(jnp.where(at.alone() > at.low, jnp.minimum(trust, 1 - 1e-5), 0), index)
     guess = problem.conversions / (2 * max(free.size, 1) * stride.astype(x.dtype))
     growth = last.stride.astype(x.dtype) / stride.astype(x.dtype)
-    measured = jnp.diagonal(last.information.extras)[1:] * growth
-    parameters = _parameters(x, problem.start, len(sums.wins))
+    measured = jnp.diagonal(last.information.extras)[terms:] * growth
+    parameters = _parameters(x, problem, len(sums.wins))
+    search = Search.start(x)
+    if problem.entangled:  # Its last step is still to be judged.
+        going_on = last.descent.search._replace(spent=search.spent)
+        search = jax.tree.map(functools.partial(jnp.where, fresh), search, going_on)
     return last._replace(
         number=last.number + 1,
         stride=stride,
-        metric=Metric(index, correlation_factor(matrix, kept)),
-        stiffness=jnp.where(last.number == 0, guess, measured) + jnp.diagonal(free.prior()),
-        descent=Descent(Search.start(x), sums, last.descent.shift, jnp.bool_(True), parameters),
+        metric=Hessian(index, matrix * growth)
+        if problem.entangled
+        else Metric(index, correlation_factor(matrix, kept)),
+        stiffness=jnp.where(last.number == 0, guess, measured) + jnp.diagonal(prior),
+        descent=Descent(search, sums, last.descent.shift, jnp.bool_(True), parameters),
     )
 
 
 def _point(x: Array, sums: Pass, stiffness: Array, problem: Problem) -> tuple[Point, Array]:
     """Minus the log posterior, and each coordinate's precision."""
     free, (rate, offsets) = FreeDelay(problem.start), jnp.split(x, [len(sums.pull)])
-    penalty = dot(free.prior(), offsets)
+    penalty = dot(problem.prior(), offsets)
     slope = penalty - jax.vjp(free.build, offsets)[1](sums.delay)[0]
-    exposed = sums.exposure.at[-1].multiply(problem.organic.astype(x.dtype))
+    exposed = sums.exposure.at[-problem.organic.size :].multiply(
+        problem.organic.ravel().astype(x.dtype)
+    )
     gradient = jnp.where(exposed > 0, exposed - sums.pull, 0)
     # Newton's step for 1 / pull = 1 / exposure, which is exact where a rate has no rival.
     curvature = ratio(sums.squares, sums.pull) * exposed
@@ -189,7 +261,7 @@ def _point(x: Array, sums: Pass, stiffness: Array, problem: Problem) -> tuple[Po
     claim = rate**2 * sums.squares
     low = jnp.minimum(rate, ratio(claim, exposed)) / 2 - rate
     high = jnp.where(
-        exposed > 0, 10 * rate + ratio(10.0, exposed) + _typical(problem, len(rate) - 1), low
+        exposed > 0, 10 * rate + ratio(10.0, exposed) + _typical(problem, len(rate)), low
     )
     point = Point(
         dot(penalty, offsets) / 2 - sums.value,
@@ -204,25 +276,34 @@ def _point(x: Array, sums: Pass, stiffness: Array, problem: Problem) -> tuple[Po
 
 @light_jit
 def _advance(last: Descent, sums: Pass, stage: Stage, problem: Problem) -> Descent:
+    sums = _tied(sums, problem)
     point, precision = _point(last.search.trial, sums, stage.stiffness, problem)
+    first = stage.number == 1  # Its curvature is a guess, so it cannot vouch for convergence.
+    if problem.entangled:  # EM's step, which is safe however the rates overlap.
+        rates = len(sums.pull)
+        safe = point.curvature.at[:rates].max(ratio(sums.exposure, last.search.trial[:rates]))
+        point = point._replace(curvature=jnp.where(first, safe, point.curvature))
     search = advance(last.search, point, stage.metric)
     moved = (search.at.value == point.value) & jnp.all(search.x == last.search.trial)
     # The second term is the distance left along all axes together, which correlations hide.
     alone = jnp.max(jnp.abs(point.alone()) * jnp.sqrt(precision))
+    # Entangled rates are known far less well together than each would be alone.
+    alone /= 5 if problem.entangled else 1
     shift = jnp.maximum(alone, jnp.sqrt(jnp.abs(2 * search.gain) / (len(stage.metric.among) + 25)))
     shift = jnp.where(moved, shift, jnp.where(search.at.value < jnp.inf, last.shift, jnp.inf))
-    first = stage.number == 1  # Its curvature is a guess, so it cannot vouch for convergence.
     shift = jnp.where(first, jnp.maximum(shift, 2 * _TOLERANCE), shift)
     rough = first | (stage.stride > 1)
     going = shift > jnp.where(rough, _SAMPLE_TOLERANCE, _TOLERANCE)
     going &= (search.spent < jnp.where(first, _FIRST_PASSES, _PASSES)) & (search.at.value < jnp.inf)
+    if problem.entangled:
+        going &= first | ~moved | (search.spent < _NEWTON_PASSES)
     sums = jax.tree.map(lambda new, old: jnp.where(moved, new, old), sums, last.sums)
-    parameters = _parameters(search.trial, problem.start, len(sums.wins))
+    parameters = _parameters(search.trial, problem, len(sums.wins))
     return Descent(search, sums, shift, going, parameters)
 
 
 @light_jit
-def _close(descent: Descent, number: Array, stride: Array) -> tuple[Dense, Array]:
+def _close(descent: Descent, number: Array, stride: Array, problem: Problem) -> tuple[Dense, Array]:
     unfinished = (descent.shift > _TOLERANCE) | (stride > 1)
     going = unfinished & (number < _STAGES) & (descent.search.at.value < jnp.inf)
-    return Dense.of(descent.sums.wins), going
+    return problem.dense(descent.sums.wins), going

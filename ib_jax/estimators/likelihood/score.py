@@ -20,6 +20,7 @@ from ib_jax._core.schedule import Blocks, add_up, merge
 from ib_jax._core.xla import add_at, paired, take, unpaired
 from ib_jax.delays import Delay, seen_by
 from ib_jax.episodes import Episodes, check_episodes
+from ib_jax.estimators.likelihood import background
 from ib_jax.estimators.likelihood.causes import (
     Cause,
     Causes,
@@ -36,7 +37,7 @@ class Exposure(NamedTuple):
 
     wins: Float[Array, "round gap"]
     seen: Float[Array, "round gap"]  # Wins, each counted by the share of its effect in the window.
-    window: Float[Array, ""]  # Rounds of observation. An endless window has no organic rate.
+    window: Float[Array, "*term"]
     delay: Delay  # The integral's gradient.
 
 
@@ -47,8 +48,8 @@ class Credit(NamedTuple):
     causeless: Int[Array, ""]
     pull: Float[Array, "round gap"]
     squares: Float[Array, "round gap"]  # Of the pulls.
-    organic_pull: Float[Array, ""]
-    organic_squares: Float[Array, ""]
+    organic_pull: Float[Array, "*term"]
+    organic_squares: Float[Array, "*term"]
     delay: Delay  # The gradient of `log_intensity`.
 
 
@@ -58,19 +59,33 @@ def seen_share(block: Block, delay: Delay, win: Win) -> Float[Array, " episode"]
     return jnp.where(win.found, seen_by(delay, block.until - start, win.round), 0)
 
 
-def window(block: Block) -> Float[Array, ""]:
-    return jnp.where(block.real & (block.until < np.inf), block.until - 1, 0).sum()
+def window(block: Block) -> Float[Array, " episode"]:
+    """Rounds of observation. An endless window has no organic rate."""
+    return jnp.where(block.real & (block.until < np.inf), block.until - 1, 0)
+
+
+def windows(block: Block, parameters: Parameters) -> Float[Array, "*term episode"]:
+    """The integral of each organic term."""
+    return background.integrals(block, parameters.delay) if parameters.flexible else window(block)
 
 
 def exposure(block: Block, parameters: Parameters) -> Exposure:
-    beta, delay = parameters.beta, parameters.delay
+    def organic(delay: Delay) -> Array:
+        return windows(block, parameters.replace(delay=delay)).sum(axis=-1)
+
+    wins, seen, gradient = _seen_wins(block, parameters.beta, parameters.delay)
+    watched, pull_back = jax.vjp(organic, parameters.delay)
+    return Exposure(wins, seen, watched, merge(gradient, pull_back(parameters.organic_rate)[0]))
+
+
+def _seen_wins(block: Block, beta: Array, delay: Delay) -> tuple[Array, Array, Delay]:
     if block.until.ndim == 0 and block.auction_time is None:  # A round's wins are all alike.
         wins, lag = (
             block.wins().astype(block.dtype),
             block.until - start_time(block, block.rounds, 0),
         )
         seen, pull_back = jax.vjp(lambda delay: wins * seen_by(delay, lag, block.rounds), delay)
-        return Exposure(wins, seen, window(block), pull_back(beta)[0])
+        return wins, seen, pull_back(beta)[0]
 
     def add(_: Array, win: Win, sums: tuple[Array, Delay]) -> tuple[Array, Delay]:
         seen, pull_back = jax.vjp(lambda delay: seen_share(block, delay, win), delay)
@@ -80,9 +95,7 @@ def exposure(block: Block, parameters: Parameters) -> Exposure:
     zero = jnp.zeros(beta.size, block.dtype)
     start = paired(zero, zero)[0], jax.tree.map(jnp.zeros_like, delay)
     table, gradient = block.fold_wins(block.win_bits, add, start)
-    return Exposure(
-        table.real.reshape(beta.shape), table.imag.reshape(beta.shape), window(block), gradient
-    )
+    return table.real.reshape(beta.shape), table.imag.reshape(beta.shape), gradient
 
 
 def vector_score(delay: Delay, lag: Array, h: Array, share: Array) -> dict[str, Array]:
@@ -99,7 +112,7 @@ class Crediting(NamedTuple):
 
     tables: tuple[Array, ...]  # By cell, in pairs: pull, pull times each slope, and pull squared.
     vectors: dict[str, Array]
-    totals: tuple[Array, ...]
+    totals: tuple[Any, ...]
 
     @classmethod
     def start(cls, parameters: Parameters, with_squares: bool = True) -> "Crediting":
@@ -110,7 +123,12 @@ class Crediting(NamedTuple):
         vectors = {
             name: jax.tree.map(jnp.zeros_like, getattr(delay, name)) for name in delay.vectors
         }
-        return cls(tables, vectors, (zero, jnp.int32(0), zero, zero))
+        organic = jnp.zeros(jnp.shape(parameters.organic_rate), beta.dtype)
+        return cls(
+            tables,
+            vectors,
+            (zero, jnp.int32(0), organic, organic, jax.tree.map(jnp.zeros_like, delay)),
+        )
 
     def add(self, causes: Causes) -> "Crediting":
         delay, columns = causes.parameters.delay, len(unpaired(self.tables))
@@ -126,8 +144,18 @@ class Crediting(NamedTuple):
                 ),
             )
 
-        log, organic = causes.log_intensity, causes.organic_pull
-        totals = log.sum(), jnp.isinf(log).sum(dtype=jnp.int32), organic.sum(), (organic**2).sum()
+        log, organic = causes.log_intensity, causes.organic_pulls
+        echo = jax.tree.map(jnp.zeros_like, delay)
+        if causes.parameters.flexible:
+            pull_back = jax.vjp(lambda delay: causes.echo(delay, *causes.page.finite()), delay)[1]
+            (echo,) = pull_back(causes.organic_pull)
+        totals = (
+            log.sum(),
+            jnp.isinf(log).sum(dtype=jnp.int32),
+            organic.sum(-1),
+            (organic**2).sum(-1),
+            echo,
+        )
         return causes.fold(add_cause, self)._replace(totals=merge(self.totals, totals))
 
     def finish(self, parameters: Parameters) -> Credit:
@@ -138,8 +166,8 @@ class Crediting(NamedTuple):
             for name, moved in zip(names, others, strict=False)
         }
         squares = others[-1] if len(others) > len(names) else jnp.zeros_like(pull)
-        log_intensity, causeless, organic_pull, organic_squares = self.totals
-        delay = unchecked(delay, **gradient, **self.vectors)
+        log_intensity, causeless, organic_pull, organic_squares, echo = self.totals
+        delay = merge(unchecked(delay, **gradient, **self.vectors), echo)
         return Credit(log_intensity, causeless, pull, squares, organic_pull, organic_squares, delay)
 
 
@@ -151,7 +179,7 @@ def credit(block: Block, parameters: Parameters, with_squares: bool = True) -> C
 def value_and_gradient(
     block: Block, parameters: Parameters, gained: Credit, due: Exposure
 ) -> tuple[Float[Array, ""], Parameters]:
-    expected = (parameters.beta * due.seen).sum() + parameters.organic_rate * due.window
+    expected = (parameters.beta * due.seen).sum() + (parameters.organic_rate * due.window).sum()
     delay = jax.tree.map(jnp.subtract, gained.delay, due.delay)
     gradient = Parameters(gained.pull - due.seen, delay, gained.organic_pull - due.window)
     return jnp.where(block.dropped > 0, np.nan, gained.log_intensity - expected), gradient
@@ -186,7 +214,7 @@ def _value(block: Block, parameters: Parameters) -> Array:
         return total + causes.log_intensity.sum()
 
     due = exposure(block, parameters)
-    expected = (parameters.beta * due.seen).sum() + parameters.organic_rate * due.window
+    expected = (parameters.beta * due.seen).sum() + (parameters.organic_rate * due.window).sum()
     return jnp.where(block.dropped > 0, np.nan, fold_causes(block, parameters, add_page, -expected))
 
 

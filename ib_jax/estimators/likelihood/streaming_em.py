@@ -99,7 +99,7 @@ def e_step(
 
     The information only sets the length of steps, so one page of the `sampled` blocks will do.
     """
-    organic_rate = jnp.where(window(block) > 0, organic_rate, 0)
+    organic_rate = jnp.where(window(block).sum() > 0, organic_rate, 0)
     guess = Parameters(beta, unchecked(Exponential(), rate=rate), organic_rate)
 
     def add_page(sums: tuple[Crediting, Array], causes: Causes) -> tuple[Crediting, Array]:
