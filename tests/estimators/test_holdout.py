@@ -39,6 +39,23 @@ def test_no_effect_is_found_where_there_is_none():
     assert abs(estimate.effect) < 3 * estimate.effect_se < 0.15
 
 
+def test_errors_match_the_spread_when_ads_move_some_users_alone():
+    """A tenth of users respond. Errors that ignored users would be little over half as wide."""
+    users, horizon, runs = 1000, 8, []
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        held = rng.random((users, horizon)) < 0.5
+        keen = rng.random((users, 1)) < 0.1
+        row, h = np.nonzero(rng.random(held.shape) < 0.01 + 0.9 * (keen & ~held))
+        time = h + 1 + rng.exponential(0.3, len(h))
+        episodes = ib.Episodes.from_events(~held, row, time, held_out=held)
+        estimate = ib.fit_holdout(episodes, ib.delays.Exponential(3.0))
+        truth = 0.09 * (estimate.wins * estimate.identified).sum() / users
+        runs.append((estimate.effect - truth) / estimate.effect_se)
+    assert abs(np.mean(runs)) < 0.4
+    assert 0.75 < np.std(runs) < 1.25
+
+
 def test_episodes_without_independent_hold_outs_are_refused():
     rng = np.random.default_rng(0)
     held = np.repeat(rng.random((2000, 1)) < 0.2, 3, axis=1)

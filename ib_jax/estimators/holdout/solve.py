@@ -9,6 +9,9 @@ up to noise with mean 0, where `seen` is the share of q's conversions that fall 
 right side includes later wins, since a hold-out changes the later gaps. Given the delay, each cell
 contributes one weighted sum of these equations, and the system is triangular in beta. The delay
 minimises what is left of each round's equations.
+
+The hold-outs are independent, yet the cells' equations are not: a user whom ads move more than
+others leaves a positive r * residual in every round. So the effect's variance is clustered by user.
 """
 
 from typing import NamedTuple
@@ -31,6 +34,7 @@ from ib_jax.estimators.estimate import Covariance, Estimate, cell_fields
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
 from ib_jax.estimators.holdout.sums import (
     Design,
+    Fitted,
     Moments,
     MomentSums,
     Residuals,
@@ -110,6 +114,9 @@ class _Equations:
         weight = ratio(design.timed_wins, design.timed_wins.sum(axis=1, keepdims=True))
         return dot((weight[:, :, None] * mass).sum(axis=1) * design.watched(), self.whiten.T)
 
+    def known(self, seen: Array) -> Bool[Array, " k"]:
+        return self.usable & take((seen**2).sum(axis=1) > 0, self.round)
+
     def system(self, seen: Array) -> tuple[Array, Array]:
         """The upper triangular matrix and the right side that determine beta."""
         overlap = dot(seen, seen.T)
@@ -136,9 +143,7 @@ class _Stage(NamedTuple):
 class _Solution(NamedTuple):
     offsets: Float[Array, " offset"]
     converged: Bool[Array, ""]
-    beta: Float[Array, "round gap"]
-    weights: Float[Array, "round bin"]  # Of each round's equation.
-    overlap: Float[Array, "round round"]
+    fitted: Fitted
 
 
 @program
@@ -147,11 +152,12 @@ def _solve(blocks: Blocks, design: Design, start: Delay, num_episodes: float) ->
     sums = add_up(MomentSums.add, blocks, design, dense, zero=MomentSums.zero)
     given = design, sums, dense.cells, start, num_episodes
     found = _fit_delay(*given)
-    left = add_up(residuals, blocks, design, found.beta, found.weights, found.overlap)
+    rough = add_up(residuals, blocks, design, found.fitted, jnp.zeros_like(design.held))
+    left = add_up(residuals, blocks, design, found.fitted, _means(rough, design))
     return _finish(*given, found, left)
 
 
-_dense = jax.jit(Dense.of)
+_dense, _means = jax.jit(Dense.of), jax.jit(Residuals.means)
 
 
 @tuned_jit
@@ -183,7 +189,10 @@ def _fit_delay(design: Design, sums: MomentSums, cells: Array, start: Delay, n: 
     )
     seen, beta = equations.seen(search.x), equations.spread(equations.beta(search.x))
     converged &= jnp.isfinite(search.at.value)
-    return _Solution(search.x, converged, beta, dot(seen, equations.whiten), dot(seen, seen.T))
+    share = jnp.where(equations.known(seen), take(design.wins.ravel(), cells), 0) / n
+    pull = equations.spread(solve_triangular(equations.system(seen)[0], share, trans="T"))
+    fitted = Fitted(beta, dot(seen, equations.whiten), dot(seen, seen.T), pull)
+    return _Solution(search.x, converged, fitted)
 
 
 @tuned_jit
@@ -196,17 +205,22 @@ def _finish(
     found: _Solution,
     left: Residuals,
 ) -> Estimate:
-    horizon, free, offsets, beta = len(design.held), FreeDelay(start), found.offsets, found.beta
+    horizon, free, offsets = len(design.held), FreeDelay(start), found.offsets
+    beta, pull = found.fitted.beta, found.fitted.pull
     equations = _Equations(design, moments(sums, n), cells, free)
     seen = equations.seen(offsets)
     matrix, _ = equations.system(seen)
-    # Cells' equations are uncorrelated. Each has its own variance, since the types mix differently.
+    # Each cell's equation has its own variance, since the types mix differently.
     expected = equations.size * take((seen**2).sum(axis=1), equations.round)
-    measured = left.variance(design)
     # Ten auctions' worth of the pooled variance, for cells too small to measure their own.
-    noise = take(measured.ravel(), cells) * equations.size + 10 * expected
+    noise = take(left.second.ravel(), cells) * equations.size + 10 * expected
     noise = jnp.where(equations.usable, noise / (equations.size + 10), 0)
     inverse = solve_triangular(matrix, jnp.eye(len(cells), dtype=matrix.dtype))
+    # What a user's auctions share moves all the cells together, each as it moves with the effect.
+    # An estimate below nothing is mostly the noise of few users, and must not narrow an interval.
+    pulled = noise * take(pull.ravel(), cells)
+    along, excess = dot(inverse, pulled), jnp.maximum(left.design_effect(pull) - 1, 0)
+    shared = jnp.outer(along, along) * ratio(excess, dot(pulled, take(pull.ravel(), cells)))
 
     # The delay's error is `response` times the rounds' noise, and it moves beta by `carried`.
     jacobian = jax.jacfwd(equations.residual)(offsets)
@@ -218,10 +232,10 @@ def _finish(
     carried = jax.jacfwd(equations.beta)(offsets)
     cross = dot(link, carried.T)
     dense = dot(inverse * noise[None], inverse.T) + dot(dot(carried, delay_covariance), carried.T)
-    covariance = Covariance(cells, dense + cross + cross.T, jnp.zeros_like(beta))
+    covariance = Covariance(cells, dense + shared + cross + cross.T, jnp.zeros_like(beta))
 
     whole = (design.dropped == 0) & (design.conversions > 0)
-    known = equations.spread(equations.usable & (expected > 0)) & whole
+    known = equations.spread(equations.known(seen)) & whole
     fields = cell_fields(beta, covariance.diagonal(), known)
     share = jnp.where(fields["identified"], design.wins, 0) / n
     errors = jnp.where(determined & whole, jnp.sqrt(jnp.diagonal(delay_covariance)), jnp.inf)

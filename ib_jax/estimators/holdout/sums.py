@@ -1,4 +1,4 @@
-"""The three passes over the episodes that `fit_holdout` needs."""
+"""The passes over the episodes that `fit_holdout` needs."""
 
 from typing import NamedTuple
 
@@ -160,24 +160,34 @@ def moments(sums: MomentSums, n: float) -> Moments:
     return Moments(sums.counts[:-1], wins[:-1, :-1], spread / (n + pseudo))
 
 
+class Fitted(NamedTuple):
+    """What gives each auction's residual, at the fitted delay."""
+
+    beta: Float[Array, "round gap"]
+    weights: Float[Array, "round bin"]  # Of each round's equation.
+    overlap: Float[Array, "round round"]
+    pull: Float[Array, "round gap"]  # How far an error in a cell's equation moves the effect.
+
+
 class Residuals(NamedTuple):
-    """The sums of r**2 times each cell's residual, and times its square."""
+    first: Float[Array, "round gap"]  # The sum of r**2 * residual.
+    second: Float[Array, "round gap"]  # The sum of (r * residual)**2.
+    by_user: Float[Array, ""]  # The sum of squares of each user's total of pull * r * residual.
 
-    first: Float[Array, "round gap"]
-    second: Float[Array, "round gap"]
+    def means(self, design: Design) -> Float[Array, "round gap"]:
+        return ratio(self.first, design.instrument_variance())
 
-    def variance(self, design: Design) -> Float[Array, "round gap"]:
-        return jnp.maximum(self.second - ratio(self.first**2, design.instrument_variance()), 0)
+    def design_effect(self, pull: Float[Array, "round gap"]) -> Float[Array, ""]:
+        """The effect's variance clustered by user, over that of independent auctions."""
+        return ratio(self.by_user, (pull**2 * self.second).sum())
 
 
 def residuals(
-    block: Block,
-    design: Design,
-    beta: Float[Array, "round gap"],
-    weights: Float[Array, "round bin"],
-    overlap: Float[Array, "round round"],
+    block: Block, design: Design, fitted: Fitted, centre: Float[Array, "round gap"]
 ) -> Residuals:
-    squared = _instrument(block, design) ** 2
-    fitted = dot(jnp.triu(overlap), jnp.where(block.won, take(beta.ravel(), block.cells()), 0))
-    residual = dot(weights, _counts(block).T) - fitted
-    return Residuals(block.by_cell(squared * residual), block.by_cell(squared * residual**2))
+    r, cells = _instrument(block, design), block.cells()
+    caused = jnp.where(block.won, take(fitted.beta.ravel(), cells), 0)
+    expected = take(centre.ravel(), cells) + dot(jnp.triu(fitted.overlap), caused)
+    error = r * (dot(fitted.weights, _counts(block).T) - expected)
+    by_user = (take(fitted.pull.ravel(), cells) * error).sum(axis=0)
+    return Residuals(block.by_cell(r * error), block.by_cell(error**2), (by_user**2).sum())
