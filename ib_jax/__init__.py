@@ -23,6 +23,7 @@ from ib_jax.model import Campaign, Model
 from ib_jax.planning.budget import plan_budget
 from ib_jax.planning.evaluate import evaluate, outcomes
 from ib_jax.planning.plan import plan
+from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.checkpoints import load_study
@@ -34,6 +35,7 @@ from ib_jax.studies.study import study
 
 __all__ = [
     "Campaign",
+    "Demand",
     "Environment",
     "Episodes",
     "Estimate",

@@ -4,11 +4,14 @@ import argparse
 import math
 from typing import Any
 
+from ib_jax._core import checks
 from ib_jax.cli import common, runtime
+from ib_jax.delays import Exponential
 from ib_jax.files.archives import save_episodes
 from ib_jax.files.models import plain
 from ib_jax.logs.write import check_log_paths, write_logs
 from ib_jax.planning.evaluate import evaluate
+from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.simulate import simulate
 from ib_jax.simulation.user_types import UserTypes
 from ib_jax.studies.streaming import stream, summarize
@@ -29,6 +32,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("SHARE", "ORGANIC", "PRICE"),
         help="a hidden kind of user: its share, and its factors on the organic rate and on prices; "
         "repeat for each kind",
+    )
+    demand = parser.add_argument_group("organic demand that varies, with one-day rounds")
+    factors: dict[str, Any] = {"nargs": "+", "type": float, "metavar": "FACTOR"}
+    demand.add_argument(
+        "--by-age", **factors, help="on the organic rate in each round; the last holds from then on"
+    )
+    demand.add_argument(
+        "--by-day", **factors, help="on the organic rate on each calendar day; they repeat"
+    )
+    demand.add_argument(
+        "--arrival-days", type=float, metavar="DAYS", help="users arrive evenly over this long"
+    )
+    demand.add_argument(
+        "--per-auction",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "LAG"),
+        help="conversions that follow each auction, won or lost, and their mean lag in rounds",
     )
     files = parser.add_argument_group(
         "files to write (without them, any number of episodes fits in memory)"
@@ -55,18 +76,19 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     model = common.model_from(args)
     policy = common.policy_from(args, model)
     types = args.user_type and UserTypes(*zip(*args.user_type, strict=True))
+    options = {"holdout": args.holdout, "user_types": types, "demand": _demand(args)}
     request = common.key_from(args), model, policy, args.episodes, runtime.all_devices()
     files = list(outputs.values())
     report = common.progress("simulating")
     if files:
-        episodes = simulate(*request, holdout=args.holdout, user_types=types)
+        episodes = simulate(*request, **options)
         if args.auctions is not None:
             write_logs(episodes, model.auction, args.auctions, args.conversions)
         if args.save is not None:
             save_episodes(episodes, args.save)
         total = summarize(episodes)
     else:
-        total = stream(*request, holdout=args.holdout, user_types=types, progress=report)
+        total = stream(*request, **options, progress=report)
 
     exact = None if args.holdout or types else plain(evaluate(model, policy))
     assert total.utility_se is not None
@@ -87,3 +109,13 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
         *(f"Wrote {path}." for path in files),
     ]
     return document, "\n".join(lines)
+
+
+def _demand(args: argparse.Namespace) -> Demand | None:
+    fields = {name: getattr(args, name) for name in ("by_age", "by_day", "arrival_days")}
+    if args.per_auction is not None:
+        mean, lag = args.per_auction
+        lag = checks.finite("--per-auction's LAG", lag, above=0)
+        fields |= {"per_auction": mean, "delay": Exponential(1 / lag)}
+    given = {name: value for name, value in fields.items() if value is not None}
+    return Demand(**given) if given else None

@@ -30,8 +30,9 @@ def write_logs(
 ) -> None:
     """Writes the logs that a bidder would have kept. Needs the `logs` extra.
 
-    Every user starts on 1 January 2024, and `price` is what `auction` charged, on wins only. Each
-    suffix picks a format: .csv or .tsv, with or without .gz, or .parquet.
+    Users start on 1 January 2024, or from then on if they arrive at different times. `price` is
+    what `auction` charged, on wins only. Each suffix picks a format: .csv or .tsv, with or without
+    .gz, or .parquet.
     """
     check_episodes(episodes)
     checks.instance("auction", auction, Auction, "Pass model.auction.")
@@ -62,6 +63,14 @@ def _suffix(path: str | os.PathLike[str]) -> str:
     return Path(str(path).lower().removesuffix(".gz")).suffix
 
 
+def _starts(episodes: Episodes, length: int) -> np.ndarray:
+    """When each user's round 1 starts, to the second."""
+    if (calendar := episodes._unpack(episodes._blocks.calendar)) is None:
+        return np.full(len(episodes), _START)
+    start, pace, _ = np.asarray(calendar, np.float64).T
+    return _START + (start / pace * length // SECOND).astype(np.int64) * SECOND
+
+
 def _age(time: Any, length: int) -> np.ndarray:
     """Microseconds since round 1 started, rounded down so that no time changes its round."""
     return np.floor((np.asarray(time, np.float64) - 1) * length).astype(np.int64)
@@ -75,7 +84,8 @@ def _auction_columns(episodes: Episodes, auction: Auction, length: int) -> dict[
     age = np.broadcast_to(age, won.shape)
     user = np.nonzero(present)[0]
 
-    columns = {"user": user, "time": _START + age[present], "won": won[present].astype(np.int8)}
+    stamp = _starts(episodes, length)[user] + age[present]
+    columns = {"user": user, "time": stamp, "won": won[present].astype(np.int8)}
     if bid is not None:
         columns["bid"] = np.asarray(bid)[present]
     if bid is not None and hob is not None:
@@ -97,7 +107,8 @@ def _conversion_columns(episodes: Episodes, length: int) -> dict[str, np.ndarray
     # Conversions that share a float32 time move a microsecond apart, or they would be duplicates.
     row = np.arange(len(age))
     is_new = (np.diff(age, prepend=-1) != 0) | (np.diff(user, prepend=-1) != 0)
-    return {"user": user, "time": _START + age + row - np.maximum.accumulate(row * is_new)}
+    age += row - np.maximum.accumulate(row * is_new)
+    return {"user": user, "time": _starts(episodes, length)[user] + age}
 
 
 def _write(columns: dict[str, np.ndarray], name: str | os.PathLike[str], path: Path) -> None:

@@ -20,8 +20,8 @@ from ib_jax.episodes import table_bids
 from ib_jax.markets import Market
 from ib_jax.simulation.user_types import UserTypes
 
-PRICE, COUNT, CONVERSION, THINNING, SIT_OUT, TYPE = (
-    np.uint32(purpose * MAX_WIDTH) for purpose in range(6)
+PRICE, COUNT, CONVERSION, THINNING, SIT_OUT, TYPE, DEMAND, ARRIVAL = (
+    np.uint32(purpose * MAX_WIDTH) for purpose in range(8)
 )
 
 

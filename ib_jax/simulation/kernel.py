@@ -20,7 +20,8 @@ from ib_jax._core.xla import add_at, row, running_total, set_row, take
 from ib_jax.auctions import wins
 from ib_jax.delays import Delay
 from ib_jax.model import Model
-from ib_jax.simulation.draws import CONVERSION, COUNT, SIT_OUT, THINNING, Draws
+from ib_jax.simulation.demand import Demand
+from ib_jax.simulation.draws import ARRIVAL, CONVERSION, COUNT, DEMAND, SIT_OUT, THINNING, Draws
 from ib_jax.simulation.user_types import UserTypes
 
 
@@ -30,6 +31,7 @@ class Job(Record):
     model: Model
     holdout: Array | None
     user_types: UserTypes | None
+    demand: Demand | None
     width: int = field(metadata=STATIC)
     slots: int = field(metadata=STATIC)
     # The last two spare the usual model the code for rare features.
@@ -55,6 +57,57 @@ class _Sources(NamedTuple):
     rows: Int[Array, ""]  # The rows in use.
 
 
+class _Organic(NamedTuple):
+    """Conversions that no ad causes. A `Demand` is drawn at its peak, and then thinned."""
+
+    job: Job
+    draws: Draws
+    scale: Float[Array, " episode"]
+    has_auction: Bool[Array, "round episode"] | None
+
+    def means(self) -> tuple[Array, Any]:
+        """Before scaling and thinning: those that come at any time, and those after auctions."""
+        model, demand = self.job.model, self.job.demand
+        steady = model.organic_rate * _window(model)
+        if demand is None:
+            return steady, 0
+        return steady * demand._extremes()[1], demand.per_auction * model.horizon
+
+    def arrivals(self, demand: Demand) -> Float[Array, " episode"]:
+        return self.draws.uniform(ARRIVAL, self.draws.episodes) * demand.arrival_days
+
+    def calendar(self) -> Float[Array, "3 episode"] | None:
+        model, demand = self.job.model, self.job.demand
+        if demand is None:
+            return None
+        days = jnp.where(model.observed_until < np.inf, model.observed_until - 1, model.horizon)
+        return demand._calendar(self.arrivals(demand), days)
+
+    def place(
+        self, by_ad: Array, caused: Array, wait: Array, owner: Array, number: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each conversion's time, the organic rate then, and whether it outlives the thinning.
+
+        Those `by_ad` keep their time, `caused`.
+        """
+        model, demand = self.job.model, self.job.demand
+        time = jnp.where(by_ad, caused, 1 + wait * _window(model))
+        rate = take(self.scale, owner) * model.organic_rate
+        if demand is None:
+            return time, rate, jnp.ones_like(by_ad)
+        (steady, after), (kind, chance) = self.means(), self.draws.pair(DEMAND, owner, number)
+        factor = demand._factor(take(self.arrivals(demand), owner), time)
+        follows = ~by_ad & (kind * (steady + after) < after)
+        h = (chance * model.horizon).astype(jnp.int32)
+        met = self.has_auction is None or take(self.has_auction.ravel(), h * self.job.width + owner)
+        return (
+            jnp.where(follows, _arrival(demand.delay, wait, h), time),
+            # A negative effect prevents none of those that follow an auction.
+            jnp.where(follows, np.inf, rate * factor),
+            jnp.where(follows, met, by_ad | (chance * demand._extremes()[1] < factor)),
+        )
+
+
 class _Conversions(NamedTuple):
     owner: Int16[Array, "page slot"]
     time: Float[Array, "page slot"]
@@ -72,15 +125,16 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     real, rounds = draws.episodes < size, jnp.arange(model.horizon, dtype=jnp.int32)[:, None]
 
     hob = draws.prices(model.market, job.user_types, model.horizon)
-    organic_rate = jnp.where(real, model.organic_rate, 0).astype(float_type())
+    scale = real.astype(float_type())
     if job.user_types is not None:
-        organic_rate *= draws.scales(job.user_types)[0]
+        scale *= draws.scales(job.user_types)[0]
     held_out, has_auction, placed = _participation(job, draws, real, rounds)
+    organic = _Organic(job, draws, scale, has_auction)
     gap = _play(model, run.policy, hob, placed)
 
     won, cell = gap[1:] == 0, gap[:-1] + model.horizon * rounds
     win_bits = pack_wins(won)
-    sources = _sources(model.beta, win_bits, organic_rate * _window(model))
+    sources = _sources(model.beta, win_bits, scale * sum(organic.means()))
     cost = model.auction.payment(take(run.policy.ravel(), cell), hob, rounds)
     effect = jnp.where(won, take(model.beta.ravel(), cell), 0) if job.negative else None
     if effect is not None:
@@ -90,7 +144,7 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     )
     (pages, slots), total = page_shape(job.slots), counts.sum(dtype=jnp.int32)
     used = jnp.minimum(-(-total // slots), pages)
-    made = _conversions(job, draws, counts, used, sources, organic_rate, effect)
+    made = _conversions(job, draws, counts, used, sources, organic, effect)
     return Block(
         horizon=model.horizon,
         number=number,
@@ -104,6 +158,7 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
         hob=hob,
         held_out=held_out,
         has_auction=has_auction,
+        calendar=organic.calendar(),
         source=made.source,
         utility=made.earned - jnp.where(won, cost, 0).sum(axis=0),
     )
@@ -171,7 +226,7 @@ def _conversions(
     counts: Int[Array, " episode"],
     used: Int[Array, ""],
     sources: _Sources,
-    organic_rate: Float[Array, " episode"],
+    organic: _Organic,
     effect: Float[Array, "round episode"] | None,
 ) -> _Conversions:
     """Each of an episode's `counts` conversions picks its source in proportion to the means."""
@@ -188,8 +243,9 @@ def _conversions(
         pick, wait = draws.pair(CONVERSION, owner, number)
         source = _pick(sources, owner, pick * take(total, owner), model.horizon)
         h = jnp.maximum(source - 1, 0)
-        time = jnp.where(source > 0, _arrival(model.delay, wait, h), 1 + wait * _window(model))
-        seen = (slot < ends[-1]) & (time < model.observed_until)
+        caused = _arrival(model.delay, wait, h)
+        time, organic_rate, seen = organic.place(source > 0, caused, wait, owner, number)
+        seen &= (slot < ends[-1]) & (time < model.observed_until)
         if effect is not None:
             chance = draws.uniform(THINNING, owner, number)
             seen &= lax.cond(
@@ -244,5 +300,5 @@ def _survives(
     lag = time[:, None] - (rounds + 1).astype(time.dtype)
     density = jnp.where(lag > 0, jnp.exp(delay.log_pdf(jnp.where(lag > 0, lag, 1), rounds)), 0)
     terms = take(effect.T, owner) * density
-    positive = take(organic_rate, owner) + jnp.maximum(terms, 0).sum(axis=1)
+    positive = organic_rate + jnp.maximum(terms, 0).sum(axis=1)
     return chance * positive >= -jnp.minimum(terms, 0).sum(axis=1)

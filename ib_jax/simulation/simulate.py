@@ -18,6 +18,7 @@ from ib_jax._core.schedule import Blocks, map_blocks
 from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.model import Model, cheapest_path, check_intensity, check_model
+from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.draws import RedrawnPrices
 from ib_jax.simulation.kernel import Job, Run, simulate_block
 from ib_jax.simulation.user_types import UserTypes
@@ -37,6 +38,7 @@ def simulate(
     *,
     holdout: Any = None,
     user_types: UserTypes | None = None,
+    demand: Demand | None = None,
     capacity: float | None = None,
 ) -> Episodes:
     """Episodes of `model` under the bid table `policy`.
@@ -47,16 +49,18 @@ def simulate(
         mesh: Devices to share the work. The episodes stay spread over them.
         holdout: The chance that each auction is sat out at random, for `ib.fit_holdout`.
         user_types: Hidden kinds of users, which move prices and organic rates together.
-        capacity: An upper bound on the mean number of conversions in an episode. It is worked out
-            from a concrete model. For a traced one the default is H; if that is too small,
-            `episodes.overflowed` is true, and every use of the conversions says so.
+        demand: Organic demand that changes with age and the calendar, and follows auctions.
+        capacity: An upper bound on the mean number of conversions in an episode, with `demand`
+            at its peak throughout. It is worked out from a concrete model. For a traced one the
+            default is H; if that is too small, `episodes.overflowed` is true, and every use of the
+            conversions says so.
     """
     checks.check_key(key)
     check_model(model)
     devices.count(mesh)
     policy = checks.table("policy", policy, model.horizon, at_least=0)
     num_episodes = checks.count("num_episodes", num_episodes)
-    job = prepare(model, num_episodes, holdout=holdout, user_types=user_types, capacity=capacity)
+    job = prepare(model, num_episodes, holdout, user_types, demand, capacity)
     check_fits(
         num_episodes / job.width * _block_bytes(job) / len(devices.processes(mesh)),
         f"num_episodes: holding {num_episodes:,} episodes",
@@ -71,9 +75,9 @@ def simulate(
 def prepare(
     model: Model,
     num_episodes: int,
-    *,
     holdout: Any = None,
     user_types: UserTypes | None = None,
+    demand: Demand | None = None,
     capacity: float | None = None,
 ) -> Job:
     """Check the options, and choose the shape of a block."""
@@ -82,23 +86,29 @@ def prepare(
     if user_types is not None:
         checks.instance("user_types", user_types, UserTypes, "Build one with ib.UserTypes.")
     scales = np.ones(1) if user_types is None else user_types.organic_scale
-    known = not checks.is_traced(model.beta, model.organic_rate, model.observed_until, scales)
+    if demand is not None:
+        checks.instance("demand", demand, Demand, "Build one with ib.Demand.")
+        demand.delay._check_horizon("demand.delay", model.horizon)
+    given = model.beta, model.organic_rate, model.observed_until, scales, demand
+    known = not checks.is_traced(given)
+    if known:
+        least, highest, per_auction = _organic_bounds(np.asarray(scales), demand)
+        if least < 1:
+            check_intensity(model, max(least, 1e-30))
     if capacity is not None:
         if checks.is_traced(capacity):
             raise ValueError("capacity: it sets a shape, so pass a Python number.")
         most = float(checks.number("capacity", capacity, above=0))
     elif known:
-        most = _most_conversions(model, float(np.max(np.asarray(scales))))
+        most = _most_conversions(model, highest) + per_auction * model.horizon
         if num_episodes * model.horizon <= _ROOMY:
             most = max(most, model.horizon)
     else:
         most = model.horizon
-    if known and user_types is not None:
-        check_intensity(model, max(float(np.min(np.asarray(scales))), 1e-30))
     if most > _MAX_CONVERSIONS_EACH:
         raise ValueError(
             f"model: one episode can have {most:.3g} conversions, and the limit is "
-            f"{_MAX_CONVERSIONS_EACH:,}. Lower beta or organic_rate."
+            f"{_MAX_CONVERSIONS_EACH:,}. Lower beta or the organic demand."
         )
     width = block_width(num_episodes, most)
     # A block's total is dominated by a Poisson count, which passes this with probability < 1e-14.
@@ -107,12 +117,22 @@ def prepare(
         model,
         holdout,
         user_types,
+        demand,
         width,
         power_of_two(slots),
         negative=checks.is_traced(model.beta) or bool(np.any(np.asarray(model.beta) < 0)),
         missing_auctions=checks.is_traced(model.auction_rate)
         or bool(np.any(np.asarray(model.auction_rate) < 1)),
     )
+
+
+def _organic_bounds(scales: np.ndarray, demand: Demand | None) -> tuple[float, float, float]:
+    """The least and greatest factor on the organic rate, and the most that follow an auction."""
+    least, most = float(scales.min()), float(scales.max())
+    if demand is None:
+        return least, most, 0
+    low, high = map(float, jax.tree.map(np.asarray, demand)._extremes())
+    return least * low, most * high, most * float(demand.per_auction)
 
 
 def _most_conversions(model: Model, organic_scale: float) -> float:
@@ -126,7 +146,8 @@ def _most_conversions(model: Model, organic_scale: float) -> float:
 def _block_bytes(job: Job) -> int:
     size = checks.float_type().itemsize
     flags = 1 / 8 + job.missing_auctions + (job.holdout is not None)
-    return int(job.width * (job.model.horizon * flags + size + 4) + job.slots * (size + 4))
+    floats = 1 if job.demand is None else 4
+    return int(job.width * (job.model.horizon * flags + size * floats + 4) + job.slots * (size + 4))
 
 
 def plan_run(key: chex.PRNGKey, job: Job, policy: Array, num_episodes: int) -> Run:

@@ -28,6 +28,7 @@ from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve
 from ib_jax.estimators.pamm.state_match import BidRanges, StateSums, bid_ranges, to_contrasts
 from ib_jax.model import Model, check_model
+from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.kernel import Run, simulate_block
 from ib_jax.simulation.simulate import plan_run, prepare
 from ib_jax.simulation.user_types import UserTypes
@@ -150,6 +151,7 @@ def stream(
     likelihood_at: Any = None,
     holdout: Any = None,
     user_types: UserTypes | None = None,
+    demand: Demand | None = None,
     progress: Progress | None = None,
 ) -> Summary:
     """Summarise the episodes that `simulate` would give, one block at a time.
@@ -161,10 +163,10 @@ def stream(
     """
     checks.check_key(key)
     check_model(model)
-    _check_concrete(key, model, policy)
+    _check_concrete(key, model, policy, holdout, user_types, demand)
     policy = checks.table("policy", policy, model.horizon, at_least=0)
     num_episodes = checks.count("num_episodes", num_episodes)
-    job = prepare(model, num_episodes, holdout=holdout, user_types=user_types)
+    job = prepare(model, num_episodes, holdout, user_types, demand)
     at = _parameters(likelihood_at, model.horizon, model.observed_until)
     needed = -(-num_episodes // job.width)
     if needed >= 2**31:

@@ -42,6 +42,19 @@ def test_simulate_streams_or_saves_the_same_episodes(command):
     assert streamed["wins"] == saved["wins"] == ib.load_episodes("e.npz").won.sum()
 
 
+def test_simulate_logs_users_who_arrive_on_different_days(command, tmp_path):
+    command(
+        "simulate organic-2 --episodes 600 --policy 0 --by-age 3 --by-day 0 0 1 --arrival-days 9 "
+        "--per-auction 0 1 --auctions a.csv --conversions c.csv"
+    )
+    auctions, conversions = (
+        {int(row["time"][8:10]) for row in csv.DictReader((tmp_path / name).read_text().split())}
+        for name in ("a.csv", "c.csv")
+    )
+    assert auctions == set(range(1, 11))
+    assert conversions == {3, 6, 9, 12, 15}
+
+
 def test_learn_and_study(command, tmp_path):
     result = command("learn tiny --episodes 600 --learner PammUcb --plot r.svg --json")
     assert result["learner"] == "pamm-ucb"

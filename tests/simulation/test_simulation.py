@@ -168,6 +168,83 @@ def test_hold_outs_missing_auctions_and_user_types():
     assert poisson_p_value(counts[keen], 4) > LEVEL
 
 
+DEMAND = ib.Demand([2, 1, 0.5], [1, 3, 1, 0.5], 3, 0.3, ib.delays.Exponential(6))
+
+
+@pytest.fixture(scope="module")
+def varying():
+    """Its first win adds conversions, and its second prevents some."""
+    model = ib.Model(
+        [[0.4], [-0.05, -0.05]], ib.markets.Uniform(), organic_rate=0.4, observed_until=6
+    ).replace(auction_rate=0.7)
+    request = KEY, model, ib.policies.flat(model, 0.5), 60_000
+    options = {"holdout": 0.2, "user_types": ib.UserTypes([1], [2], [1]), "demand": DEMAND}
+    return request, options, ib.simulate(*request, **options)
+
+
+def test_varying_demand_has_its_intensity(varying):
+    (_, model, _, count), _, episodes = varying
+    won, episode, time = references.arrays(episodes)
+    start, step, span = np.asarray(episodes._unpack(episodes._blocks.calendar), float).T * 7
+    np.testing.assert_allclose([step, span], [[1] * count, [8] * count], rtol=1e-6)
+    assert stats.kstest(start / 3, "uniform").pvalue > LEVEL
+    offered, edges = np.asarray(episodes.has_auction), np.arange(21) / 4
+    lags = np.maximum(edges - np.arange(2)[:, None], 0)
+    by_ads = won * np.asarray(model.beta)[np.arange(2), references.gaps(won)] @ -np.exp(-lags)
+    group = start.astype(int) * 4 + offered @ [1, 2]
+    observed = np.histogram2d(group[episode], time - 1, [np.arange(13), edges])[0]
+
+    def p_value(late=0.0, per_auction=0.3):
+        days = np.cumsum([0, *np.tile([1, 3, 1, 0.5], 3)])
+        calendar = np.diff(np.interp(start[:, None] + late + edges, np.arange(13), days))
+        organic = 0.4 * np.repeat([2, 1, 0.5, 0.5, 0.5], 4) * calendar
+        organic += per_auction * np.diff(offered @ -np.exp(-6 * lags))
+        expected = np.eye(12)[group].T @ (2 * organic + np.diff(by_ads))
+        return stats.chi2.sf(((observed - expected) ** 2 / expected).sum(), expected.size)
+
+    assert p_value() > LEVEL
+    assert max(p_value(late=0.05), p_value(per_auction=0.27)) < LEVEL
+
+
+def test_varying_demand_is_no_ad_s_doing(varying):
+    (_, model, policy, _), _, episodes = varying
+    (won, episode, _), source = references.arrays(episodes), episodes.sources()
+    assert won[episode[source > 0], source[source > 0] - 1].all()
+    exact = float(ib.evaluate(model.replace(auction_rate=0.7 * 0.8), policy))
+    assert stats.ttest_1samp(episodes.utility, exact).pvalue > LEVEL
+
+
+def test_varying_demand_streams_and_traces(varying):
+    request, options, episodes = varying
+    assert ib.stream(*request, **options).conversions == len(episodes.events()[0])
+    with jax.numpy_dtype_promotion("strict"):
+        traced = jax.eval_shape(lambda options: ib.simulate(*request, **options), options)
+    assert traced._blocks.calendar.shape == episodes._blocks.calendar.shape
+
+
+@pytest.mark.parametrize(
+    ("demand", "mean"), [(ib.Demand(by_age=[1, 60]), 61), (ib.Demand([1, 1], per_auction=60), 62)]
+)
+def test_buffers_hold_a_large_demand(demand, mean):
+    model = always_wins(0.0, organic_rate=1.0, observed_until=3)
+    demand = demand.replace(delay=ib.delays.Exponential(50))
+    episodes = ib.simulate(KEY, model, [[1.0]], 2000, demand=demand)
+    assert poisson_p_value(np.bincount(episodes.events()[0]), mean) > LEVEL
+
+
+def test_a_demand_that_cannot_be_is_refused(varying):
+    for name, value in [("by_age", []), ("by_day", [1, -1]), ("per_auction", [1]), ("delay", 2)]:
+        with pytest.raises(ValueError, match=name):
+            ib.Demand(**{name: value})
+    for demand, message in [
+        (0.1, r"ib\.Demand"),
+        (ib.Demand(delay=ib.delays.Exponential([1, 2, 3])), r"demand\.delay"),
+        (ib.Demand(by_day=[1, 0.01]), "below zero"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ib.simulate(*varying[0], demand=demand)
+
+
 @pytest.mark.parametrize("explicit", [False, True])
 def test_one_key_gives_the_same_episodes_on_any_mesh_and_length(run, explicit):
     model, policy, whole = run
