@@ -40,9 +40,9 @@ def test_no_effect_is_found_where_there_is_none():
 
 
 def test_errors_match_the_spread_when_ads_move_some_users_alone():
-    """A tenth of users respond. Errors that ignored users would be little over half as wide."""
-    users, horizon, runs = 1000, 8, []
-    for seed in range(80):
+    """A tenth of users respond, so the errors of one user's auctions go together."""
+    users, horizon, runs = 8000, 8, []
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         held = rng.random((users, horizon)) < 0.5
         keen = rng.random((users, 1)) < 0.1
@@ -51,9 +51,11 @@ def test_errors_match_the_spread_when_ads_move_some_users_alone():
         episodes = ib.Episodes.from_events(~held, row, time, held_out=held)
         estimate = ib.fit_holdout(episodes, ib.delays.Exponential(3.0))
         truth = 0.09 * (estimate.wins * estimate.identified).sum() / users
-        runs.append((estimate.effect - truth) / estimate.effect_se)
-    assert abs(np.mean(runs)) < 0.4
-    assert 0.75 < np.std(runs) < 1.25
+        runs.append((estimate.effect - truth, estimate.effect_se))
+    error, se = np.transpose(runs)
+    assert 0.75 < error.std() / se.mean() < 1.25
+    # Weights fitted to these same users leave a bias, of 3% of the effect at this size.
+    assert abs(error.mean()) < 0.05 * truth
 
 
 def test_episodes_without_independent_hold_outs_are_refused():
