@@ -78,7 +78,8 @@ def likelihood(mesh: Mesh | None = None) -> Job:
         value, (d_beta, d_delay) = result
         return {
             "log-likelihood": Figure(value, 1e-5 * _rounding(mesh) * abs(value)),
-            "gradient in beta": Figure(d_beta, _rounding(mesh)),
+            # A difference of two sums, each about as large as the cell's wins.
+            "gradient in beta": Figure(d_beta, _rounding(mesh) + 1e-5 * wins),
             "gradient in the rates": Figure(d_delay.rate, _rounding(mesh)),
         }
 
@@ -86,7 +87,8 @@ def likelihood(mesh: Mesh | None = None) -> Job:
         at = jax.value_and_grad(functools.partial(ib.log_likelihood, data), (0, 1))
         return at(model.beta, model.delay)
 
-    model = request()[0]
+    model, policy = request()
+    wins = EPISODES * ib.outcomes(model, policy).win_probability
     return Job(functools.partial(run, episodes(mesh)), digest)
 
 
