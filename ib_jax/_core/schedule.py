@@ -505,7 +505,7 @@ def _elsewhere(x: Any) -> bool:
     return isinstance(x, Array) and x.committed and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
 
 
-@functools.lru_cache(1024)
+@functools.lru_cache(128)
 def _executable(run: Any, kernel: Any, tree: Any, types: tuple[Any, ...], _: Any) -> Any:
     """Compiled by the caller's thread, which alone has the caller's settings."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]

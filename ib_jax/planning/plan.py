@@ -13,7 +13,7 @@ from ib_jax._core import checks
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
 from ib_jax._core.schedule import wide
-from ib_jax._core.xla import one_kernel
+from ib_jax._core.xla import one_kernel, staged
 from ib_jax.auctions import SecondPrice
 from ib_jax.markets import Lognormal, Uniform
 from ib_jax.model import Campaign, Model, check_model
@@ -35,7 +35,7 @@ def plan(model: Model, bids: Any = None) -> Plan:
     check_model(model)
     grid = None if bids is None else check_grid(model, bids)
     small = type(model.market) in (Uniform, Lognormal) and type(model.auction) is SecondPrice
-    small = small and not wide() and not checks.is_traced(model, grid)
+    small = small and grid is None and not wide() and not staged(model)
     return (_small_plan if small else _plan)(model, grid)
 
 
