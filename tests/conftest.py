@@ -1,8 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
+
+from ib_jax._core import schedule
 
 # Compiling is most of this suite's time, and these flags cut it to a fifth. They change only how
 # machine code is made. To test the optimised code, set XLA_FLAGS to the empty string.
@@ -23,6 +26,16 @@ def compilation_cache(tmp_path_factory):
     jax.config.update(
         "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
     )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_machine_code():
+    """Each compiled kernel is a memory map, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_bytes().splitlines()) > 30_000:
+        jax.clear_caches()
+        schedule._executable.cache_clear()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

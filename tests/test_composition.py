@@ -153,6 +153,7 @@ def wide_schedule(monkeypatch):
 
 
 @pytest.mark.usefixtures("wide_schedule")
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu():
     for name, (kernel, *arguments) in kernels().items():
         leaves, structure = jax.tree.flatten(arguments)

@@ -52,10 +52,15 @@ class LikelihoodUcbState(Record):
     pending: Batch
 
 
-@tuned_jit
-def _guesses(state: LikelihoodUcbState) -> tuple[Array, Array, Array]:
+def _estimates(state: LikelihoodUcbState) -> tuple[Array, ...]:
+    return state.beta, state.beta_se, state.rate, state.organic_rate
+
+
+def _guesses(
+    beta: Array, beta_se: Array, rate: Array, organic: Array
+) -> tuple[Array, Array, Array]:
     # A guess of 0 would never be credited with a conversion, and so never recover.
-    return jnp.maximum(state.beta, state.beta_se / 4), state.rate, state.organic_rate
+    return jnp.maximum(beta, beta_se / 4), rate, organic
 
 
 class _Digest(NamedTuple):
@@ -72,12 +77,12 @@ class _Digest(NamedTuple):
         return cls(none, none, prices.counts, Highest(prices.highest), batch)
 
     def add(
-        self, item: Any, source: Source, campaign: Campaign, guesses: Any, first: Array
+        self, item: Any, source: Source, campaign: Campaign, estimates: Any, first: Array
     ) -> "_Digest":
         block = source(item)
         assert block.hob is not None
         place = block.number - first
-        batch, causeless = e_step(block, (place < 4) | (place % 8 == 0), *guesses)
+        batch, causeless = e_step(block, (place < 4) | (place % 8 == 0), *_guesses(*estimates))
         prices = SeenPrices(self.counts, self.highest.value).add(
             campaign, block.hob, block.contested
         )
@@ -124,7 +129,7 @@ class LikelihoodUcb(BlockLearner):
         return _init(self)
 
     def _take(self, state: LikelihoodUcbState, blocks: Blocks, source: Source) -> Any:
-        shared = source, self.campaign, _guesses(state), blocks.first
+        shared = source, self.campaign, _estimates(state), blocks.first
         return _absorb(state, add_up(_Digest.add, blocks, *shared, zero=_Digest.zero))
 
     def _update(self, state: LikelihoodUcbState, stored: Block) -> LikelihoodUcbState:
@@ -144,7 +149,7 @@ class LikelihoodUcb(BlockLearner):
 
     def _settle(self, state: LikelihoodUcbState) -> LikelihoodUcbState:
         kept = ratio(*(x.astype(state.beta.dtype) for x in (state.settled, state.seen))) ** _FORGET
-        tallies = add_batch(state.tallies, kept, state.pending, *_guesses(state))
+        tallies = add_batch(state.tallies, kept, state.pending, *_guesses(*_estimates(state)))
         cells, organic, lag = tallies.beta, tallies.organic, tallies.lag
         # Corrections can overshoot on little data, so a total keeps half of its plain credit.
         # The one extra conversion is imagined, from wins that break even.

@@ -43,6 +43,7 @@ def test_effects_credit_and_gain_match_the_truth():
     assert "assumes that winning an auction is unrelated" in advice.assumption
 
 
+@pytest.mark.slow
 def test_the_gain_is_not_flattered_by_noise():
     """No bids gain more than the best ones do."""
     best = ib.plan(ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))).value

@@ -112,6 +112,7 @@ def test_a_legend_shows_every_name():
     assert len(figure.axes[0].get_legend().get_texts()) == 2
 
 
+@pytest.mark.slow
 def test_demo(command):
     result = command("demo --episodes 20000 --json")
     regret = {name: run["regret"] for name, run in result["learn"]["learners"].items()}

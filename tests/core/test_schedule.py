@@ -41,6 +41,7 @@ def run(*arguments, **settings):
     ],
     ids=["cpu", "gpu", "x64-strict"],
 )
+@pytest.mark.slow
 def test_the_kernels_give_the_first_release_s_results(settings):
     found = run("-m", "tests.core.kernels", **settings)
     frozen = json.loads((ROOT / "tests/samples/results-1.json").read_text())
@@ -73,6 +74,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_the_wide_schedule_takes_few_steps():
     """There are 64 blocks, so a pass that took them one by one would break its bound."""
     steps = run("-c", STEPS, IB_JAX_TUNE_FOR="gpu")

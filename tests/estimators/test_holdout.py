@@ -12,6 +12,7 @@ def confounded(key, model, count):
     )
 
 
+@pytest.mark.slow
 def test_it_is_unbiased_with_errors_that_match_the_spread_where_pamm_is_not():
     model = ib.example_model("organic-3")
 
@@ -39,6 +40,7 @@ def test_no_effect_is_found_where_there_is_none():
     assert abs(estimate.effect) < 3 * estimate.effect_se < 0.15
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_when_ads_move_some_users_alone():
     """A tenth of users respond, so the errors of one user's auctions go together."""
     users, horizon, runs = 8000, 8, []

@@ -85,6 +85,7 @@ def test_state_matching_is_unbiased_across_policies_only_with_bids():
 
 
 @pytest.mark.parametrize(("match", "pool_rate"), [("history", False), ("state", True)])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread(match, pool_rate):
     model = ib.example_model("organic-3")
 

@@ -193,6 +193,7 @@ def output(process, alone=True):
     return json.loads(out if alone else out.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_episodes(start):
     one = output(start(KERNELS, 1)[0])
     for process in start(KERNELS, 2):
@@ -202,6 +203,7 @@ def test_two_processes_give_the_one_process_episodes(start):
         assert two["close"] == pytest.approx(one["close"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_print_the_result_alone(start):
     study = study_command(seeds=3)
     first, second = map(output, start(COMMAND, 2, *study))
@@ -209,6 +211,7 @@ def test_two_processes_print_the_result_alone(start):
     assert len(first["runs"]) == 3
 
 
+@pytest.mark.slow
 def test_a_study_that_loses_a_worker_resumes_alone_to_the_same_result(start, tmp_path):
     study = study_command(seeds=150)
     whole = output(start(COMMAND, 1, *study)[0])
