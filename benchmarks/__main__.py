@@ -10,7 +10,7 @@ from benchmarks import common, timing
 
 SUITES = {
     "speed": "plain calls beside their baselines (docs/performance.md)",
-    "scale": "time and memory of large runs (docs/performance.md)",
+    "scale": "time and memory of large runs (printed only)",
     "schedule": "the accelerator's schedule, and vmap beside lax.map (docs/performance.md)",
     "release": "speed beside the release unpacked in $IB_JAX_RELEASE (printed only)",
     "accuracy": "the estimators' error and coverage, and power (docs/estimators.md, studies.md)",

@@ -38,7 +38,7 @@ def _measure(job: str, name: str, count: int) -> tuple[float, float, float]:
     return *sorted(runs)[len(runs) // 2], peak()
 
 
-def _publish(marker: str, requests: list[tuple[str, str, int]]) -> None:
+def _report(requests: list[tuple[str, str, int]]) -> None:
     rows, previous = [], {}
     for job, name, full in requests:
         count = common.size(full)
@@ -50,17 +50,17 @@ def _publish(marker: str, requests: list[tuple[str, str, int]]) -> None:
         rows.append((f"`{job}`", f"`{name}`", f"{count:,}", *times, f"{memory:,.0f}"))
     times = "Wall, s", "Processor, s", "Wall over the row above's"
     header = "Call", "Model", "Episodes", *times, "Process peak, MiB"
-    common.publish("performance.md", marker, common.table(header, rows))
+    print(f"\n{common.table(header, rows)}\n", flush=True)
 
 
 def large_runs() -> None:
     calls = "simulate", "pamm", "fit", "learn"
-    _publish("large_runs", [(job, "fatigue-50", n) for job in calls for n in (10**6, 10**7)])
+    _report([(job, "fatigue-50", n) for job in calls for n in (10**6, 10**7)])
 
 
 def stream() -> None:
     sizes = [("fatigue-50", 10**8), ("fatigue-50", 10**9), ("fatigue-500", 10**6)]
-    _publish("stream", [("stream", *size) for size in sizes])
+    _report([("stream", *size) for size in sizes])
 
 
 PARTS = large_runs, stream
