@@ -71,8 +71,8 @@ def light_jit(function: Callable[..., T]) -> Callable[..., T]:
 def one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)` as one CPU kernel: a loop of tiny steps otherwise calls one for each.
 
-    It cannot hold a sort, a scatter, a reduction or a call to a library, and it must be the whole program: XLA
-    aborts if it folds constants into it.
+    It cannot hold a sort, a scatter, a reduction or a call to a library, and it must be the whole
+    program: XLA aborts if it folds constants into it.
     """
     (first, *rest), tree = jax.tree.flatten(jax.jit(function)(*arguments))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
