@@ -28,7 +28,7 @@ def to_device(values: Any) -> Any:
     if is_traced(values):
         return values
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), values)
+        return jax.device_put(values)
 
 
 def numeric(name: str, value: Any, dtype: Any = None) -> Any:

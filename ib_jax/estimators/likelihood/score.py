@@ -204,9 +204,14 @@ def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: An
     return _log_likelihood(episodes._stack, parameters)
 
 
+def _off_mesh(sums: Any) -> Any:
+    """Outside `jit`, JAX cannot differentiate a value that lies on an explicit mesh."""
+    return sums if checks.is_traced(sums) else checks.to_device(jax.tree.map(np.asarray, sums))
+
+
 @jax.custom_jvp
 def _log_likelihood(blocks: Blocks, parameters: Parameters) -> Array:
-    return checks.to_device(add_up(_value, blocks, parameters))
+    return _off_mesh(add_up(_value, blocks, parameters))
 
 
 def _value(block: Block, parameters: Parameters) -> Array:
@@ -221,7 +226,7 @@ def _value(block: Block, parameters: Parameters) -> Array:
 # Real zeros for the episodes would have to be spread over their mesh.
 @functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
 def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
-    value, gradient = checks.to_device(add_up(score, *primals))
+    value, gradient = _off_mesh(add_up(score, *primals))
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
     moved = (
         (slope * change).sum() for slope, change in pairs if not isinstance(change, SymbolicZero)
