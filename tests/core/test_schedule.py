@@ -112,7 +112,7 @@ def test_derivatives_on_a_mesh(make):
     def derivatives(mesh):
         episodes = ib.simulate(KEY, model, model.beta, 4096, mesh)
         gradient = jax.grad(lambda beta: ib.log_likelihood(episodes, beta, model.delay))
-        curvature = jax.jvp(gradient, (model.beta,), (model.beta,))[1]
+        curvature = jax.jit(lambda beta: jax.jvp(gradient, (beta,), (beta,))[1])(model.beta)
         return gradient(model.beta), jax.jit(gradient)(model.beta), curvature
 
     np.testing.assert_allclose(derivatives(make()), derivatives(None), rtol=1e-3, atol=0.01)
