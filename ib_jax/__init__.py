@@ -5,6 +5,7 @@ The public names are those of `__all__`, here and in the submodules that it list
 
 from ib_jax import auctions, delays, learners, markets, plots, policies
 from ib_jax.advice.advise import advise
+from ib_jax.audience import Audience
 from ib_jax.environment import Environment
 from ib_jax.episodes import Episodes
 from ib_jax.estimators.estimate import Estimate, FitWarning
@@ -34,6 +35,7 @@ from ib_jax.studies.streaming import Summary, stream, summarize
 from ib_jax.studies.study import study
 
 __all__ = [
+    "Audience",
     "Campaign",
     "Demand",
     "Environment",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ib_jax._core import checks, devices, selection
 from ib_jax._core.blocks import Block
@@ -23,7 +23,7 @@ from ib_jax._core.xla import take
 Prices = Callable[[Block], Float[Array, "round episode"]]
 """A pytree that makes a simulated block's highest other bids again."""
 
-_ROUNDS = ("hob", "bid", "held_out", "has_auction", "auction_time")
+_OPTIONAL = ("hob", "bid", "held_out", "has_auction", "auction_time", "features")
 
 
 class Episodes(Record):
@@ -58,6 +58,7 @@ class Episodes(Record):
         *,
         auction_time: Any = None,
         has_auction: Any = None,
+        features: Any = None,
     ) -> "Episodes":
         """Episodes from concrete arrays, made by any simulator or log.
 
@@ -71,6 +72,7 @@ class Episodes(Record):
             observed_until: The end of observation: one number, or one per episode.
             auction_time: [N, H], each auction's real time, in [h, h + 1). The default is h.
             has_auction: [N, H], false where a round had no auction.
+            features: [N, d], never negative. Effects and organic demand are linear in them.
         """
         optional = {
             "hob": hob,
@@ -78,6 +80,7 @@ class Episodes(Record):
             "held_out": held_out,
             "auction_time": auction_time,
             "has_auction": has_auction,
+            "features": features,
         }
         blocks = pack(won, episode, time, observed_until, optional)
         return cls(blocks, len(won), len(blocks.size))
@@ -119,6 +122,11 @@ class Episodes(Record):
     def auction_time(self) -> Array | None:
         """[N, H], each auction's time. None means that round h is at time h."""
         return self._unpack(self._blocks.auction_time)
+
+    @property
+    def features(self) -> Array | None:
+        """[N, d], each user's features."""
+        return self._unpack(self._blocks.features)
 
     @property
     def observed_until(self) -> Array:
@@ -179,9 +187,9 @@ class Episodes(Record):
             arrays = {"episode": episode, "time": time}
             if self._blocks.source is not None:
                 arrays["source"] = np.asarray(self._whole(self._blocks.source)).ravel()[slot]
-            if bids == "policy" and self._policy is not None:
+            if bids == "policy" and self._policy is not None and self._policy.ndim == 2:
                 arrays["policy"] = np.asarray(self._policy)
-            for name in ("won", "observed_until", "utility", *_ROUNDS):
+            for name in ("won", "observed_until", "utility", *_OPTIONAL):
                 array = None if name == "bid" and "policy" in arrays else getattr(self, name)
                 if array is not None:
                     arrays[name] = np.asarray(array)
@@ -194,7 +202,7 @@ class Episodes(Record):
         won, episode, time, until = (
             arrays[name] for name in ("won", "episode", "time", "observed_until")
         )
-        rounds = {name: arrays.get(name) for name in _ROUNDS}
+        rounds = {name: arrays.get(name) for name in _OPTIONAL}
         blocks = pack(
             won, episode, time, until, rounds, arrays.get("source"), arrays.get("utility")
         )
@@ -278,9 +286,21 @@ def check_dropped(dropped: Any, cause: str = "") -> None:
         )
 
 
-def table_bids(block: Block, policy: Float[Array, "round gap"]) -> Float[Array, "round episode"]:
+def bids_at(
+    policy: Float[Array, "*kind round gap"],
+    kind: Int[Array, " episode"] | None,
+    cell: Int[Array, "... episode"],
+) -> Float[Array, "... episode"]:
+    if policy.ndim == 3:
+        assert kind is not None
+        kind = jnp.broadcast_to(kind, cell.shape)
+        return take(policy.reshape(len(policy), -1), (kind, cell))
+    return take(policy.ravel(), cell)
+
+
+def table_bids(block: Block, policy: Array) -> Float[Array, "round episode"]:
     """The bids that `policy` placed in a block."""
-    return jnp.where(block.placed, take(policy.ravel(), block.cells()), 0)
+    return jnp.where(block.placed, bids_at(policy, block.kind, block.cells()), 0)
 
 
 def _won(block: Block, _: None) -> Array:

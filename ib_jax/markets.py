@@ -10,11 +10,14 @@ from jax import Array
 from ib_jax._core import checks
 from ib_jax._core.numerics import count_below, lookup
 from ib_jax._core.part import Part, per_round
-from ib_jax._core.record import assign
+from ib_jax._core.record import assign, unchecked
 from ib_jax._core.special import normal_cdf, normal_quantile
 from ib_jax._core.xla import running_total
 
 __all__ = ["Histogram", "Lognormal", "Market", "Uniform"]
+
+ROUNDING = 16
+"""Units in the last place by which two programs may differ on a scaled price."""
 
 
 class Market(Part, ABC):
@@ -188,3 +191,43 @@ FAMILIES: dict[str, type[Market]] = {
     "lognormal": Lognormal,
     "histogram": Histogram,
 }
+_PRICES = {Uniform: ("low", "high"), Lognormal: ("median",), Histogram: ("prices",)}
+
+
+class Scaled(Market):
+    """Another market, with every price times `factor`."""
+
+    market: Market
+    factor: Any
+
+    def __post_init__(self) -> None:
+        """Its fields come from a checked model."""
+
+    def _check_horizon(self, label: str, horizon: int) -> None:
+        self.market._check_horizon(label, horizon)
+
+    @property
+    def log_concave(self) -> bool:  # type: ignore[override]
+        return self.market.log_concave
+
+    def cdf(self, price: Array, h: Any) -> Array:
+        return self.market.cdf(price / self.factor, h)
+
+    def partial_mean(self, price: Array, h: Any) -> Array:
+        return self.factor * self.market.partial_mean(price / self.factor, h)
+
+    def quantile(self, u: Array, h: Any) -> Array:
+        return self.factor * self.market.quantile(u, h)
+
+    def landmarks(self, h: Any) -> Array:
+        """Rounded up, so that each still reaches its atom when the factor is divided out."""
+        prices = self.market.landmarks(h)
+        up = jnp.where(self.factor == 1, 1, 1 + ROUNDING * np.finfo(prices.dtype).eps)
+        return prices * self.factor * up
+
+
+def scaled(market: Market, factor: Array) -> Market:
+    """`Scaled`, but in the market's own family if that is built in, so that a file can hold it."""
+    if type(market) not in _PRICES:
+        return Scaled(market, factor)
+    return unchecked(market, **{x: getattr(market, x) * factor for x in _PRICES[type(market)]})

@@ -1,4 +1,4 @@
-"""The model of one kind of user, and the part of it that a bidder knows beforehand."""
+"""The model of an episode, and the part of it that a bidder knows beforehand."""
 
 import math
 from dataclasses import field
@@ -8,23 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ib_jax._core import checks
+from ib_jax._core.features import check_features, for_kind
 from ib_jax._core.record import STATIC, Record, assign, unchecked
 from ib_jax.auctions import Auction, SecondPrice
+from ib_jax.audience import Audience, price_factor
 from ib_jax.delays import Delay, Exponential
-from ib_jax.markets import Market
+from ib_jax.intensity import check_intensity, organic_rates
+from ib_jax.markets import Market, Scaled, scaled
 
 
 class Campaign(Record):
-    """What a bidder knows beforehand. `value` and `max_bid` are one number, or one per round."""
+    """What a bidder knows beforehand. `value` and `max_bid` are one number, or one per round.
+
+    `features` is [M, d], those of the audience if there is one.
+    """
 
     horizon: int = field(metadata=STATIC)
     value: Any = 1.0
     max_bid: Any = 1.0
     auction: Auction = field(default_factory=SecondPrice)
+    features: Any = None
 
     def __post_init__(self) -> None:
+        if self.features is not None:
+            assign(self, features=checks.to_device(check_features(self.features, "kind of user")))
         horizon = checks.count("horizon", self.horizon)
         value = checks.finite("value", self.value, at_least=0)
         max_bid = checks.finite("max_bid", self.max_bid, above=0)
@@ -53,6 +63,8 @@ class Model(Record):
         organic_rate: Conversions per round that come with no ad.
         observed_until: Conversions are seen on [1, observed_until).
         auction_rate: The chance that a round has an auction: one number, or one per round.
+        audience: Kinds of users, with d features each. Then `beta` is [d, H, H] and kind m has the
+            table `features[m] @ beta`. `organic_rate` is one number, or [d] and linear likewise.
     """
 
     beta: Any
@@ -64,16 +76,22 @@ class Model(Record):
     organic_rate: Any = 0.0
     observed_until: Any = math.inf
     auction_rate: Any = 1.0
+    audience: Audience | None = None
 
     def __post_init__(self) -> None:
-        beta = checks.table("beta", self.beta)
-        campaign = Campaign(len(beta), self.value, self.max_bid, self.auction)
+        count = None
+        if self.audience is not None:
+            checks.instance("audience", self.audience, Audience, "Build one with ib.Audience.")
+            count = self.audience.features.shape[-1]
+        beta = check_beta(self.beta, count, None)
+        horizon = beta.shape[-1]
+        campaign = Campaign(horizon, self.value, self.max_bid, self.auction)
         checks.instance("market", self.market, Market, "Pick or subclass one in ib.markets.")
         checks.instance("delay", self.delay, Delay, "Pick or subclass one in ib.delays.")
-        self.market._check_horizon("market", len(beta))
-        self.delay._check_horizon("delay", len(beta))
+        self.market._check_horizon("market", horizon)
+        self.delay._check_horizon("delay", horizon)
         auction_rate = checks.finite("auction_rate", self.auction_rate, at_least=0, at_most=1)
-        checks.check_per_round("auction_rate", auction_rate, len(beta))
+        checks.check_per_round("auction_rate", auction_rate, horizon)
         until = checks.observed_until(self.observed_until)
         if until.ndim:
             raise ValueError(f"observed_until: got shape {until.shape}, expected one number.")
@@ -82,12 +100,14 @@ class Model(Record):
             beta=beta,
             value=campaign.value,
             max_bid=campaign.max_bid,
-            organic_rate=checks.number("organic_rate", self.organic_rate, at_least=0),
+            organic_rate=check_organic_rate(self.organic_rate, count),
             observed_until=checks.to_device(until),
             auction_rate=checks.to_device(auction_rate),
         )
-        if not checks.is_traced(self.organic_rate, until):
-            check_organic_window(float(self.organic_rate), until)
+        if not checks.is_traced(self.organic_rate, until, self.audience):
+            rates = organic_rates(self)
+            checks.require("features @ organic_rate", rates, rates >= 0, "zero or more")
+            check_organic_window(rates.max(), until)
             check_intensity(self)
 
     @property
@@ -103,21 +123,86 @@ class Model(Record):
             value=self.value,
             max_bid=self.max_bid,
             auction=self.auction,
+            features=None if self.audience is None else self.audience.features,
+        )
+
+    def given(self, m: Any) -> "Model":
+        """Kind `m` of the audience, counted from 0, as an ordinary model."""
+        check_model(self)
+        if self.audience is None:
+            raise ValueError("given: this model has no audience, so it is its only kind of user.")
+        kinds, index = len(self.audience.features), m if checks.is_traced(m) else np.asarray(m)
+        if index.shape or not jnp.issubdtype(index.dtype, jnp.integer):
+            raise ValueError(f"m: got {m!r:.60}, expected one whole number. Map with jax.vmap.")
+        checks.require("m", index, (index >= -kinds) & (index < kinds), f"a kind below {kinds}")
+        with jax.ensure_compile_time_eval():  # So that a caller's jit can still check it.
+            features = jnp.asarray(self.audience.features).at[index].get(mode="fill")
+            factor = jnp.exp((features * self.audience.price_slope).sum())
+            return unchecked(self._kind(features), market=scaled(self.market, factor))
+
+    def _kind(self, features: Float[Array, " feature"]) -> "Model":
+        assert self.audience is not None
+        rate, factor = self.organic_rate, price_factor(self.audience.price_slope, features[:, None])
+        return unchecked(
+            self,
+            beta=for_kind(features, self.beta),
+            organic_rate=for_kind(features, rate) if jnp.ndim(rate) else rate,
+            market=Scaled(self.market, factor[0]),
+            audience=None,
         )
 
 
-def bidder_model(campaign: Campaign, beta: Array, market: Market, auction_rate: Any) -> Model:
+def check_beta(beta: Any, features: int | None, horizon: int | None) -> Array:
+    if features is not None:
+        return checks.tables("beta", beta, features, "feature", horizon)
+    if checks.depth(beta) == 3:
+        raise ValueError(
+            "beta: it has three axes, and there are no features. Pass an audience with a table for "
+            "each feature, or one [H, H] table. Map over a batch with jax.vmap."
+        )
+    return checks.table("beta", beta, horizon)
+
+
+def check_organic_rate(rate: Any, features: int | None) -> Array:
+    if features is None or not checks.depth(rate):
+        return checks.number("organic_rate", rate, at_least=0)
+    rates = checks.finite("organic_rate", rate)
+    if rates.shape != (features,):
+        raise ValueError(
+            f"organic_rate: got shape {rates.shape}, expected one number or {features} "
+            "(one per feature)."
+        )
+    return checks.to_device(rates)
+
+
+def check_policy(model: Model | Campaign, policy: Any, name: str = "policy") -> Array:
+    """One table for all, or one for each kind of user."""
+    features = (model.campaign if isinstance(model, Model) else model).features
+    if features is None or checks.depth(policy) < 3:
+        return checks.table(name, policy, model.horizon, at_least=0)
+    return checks.tables(name, policy, len(features), "kind of user", model.horizon, at_least=0)
+
+
+def bidder_model(
+    campaign: Campaign,
+    beta: Array,
+    market: Market,
+    auction_rate: Any,
+    audience: Audience | None = None,
+) -> Model:
     """A model to plan with, from estimates. It is unchecked, so `beta` may be negative."""
     blank = unchecked(
         object.__new__(Model), delay=Exponential(), organic_rate=0.0, observed_until=math.inf
     )
     known = {"value": campaign.value, "max_bid": campaign.max_bid, "auction": campaign.auction}
-    return assign(blank, beta=beta, market=market, auction_rate=auction_rate, **known)
+    return assign(
+        blank, beta=beta, market=market, auction_rate=auction_rate, audience=audience, **known
+    )
 
 
 def check_model(model: Any) -> None:
     checks.instance("model", model, Model, "Build one with ib.Model or ib.load_model.")
-    if np.ndim(model.beta) != 2:
+    if np.ndim(model.beta) != (2 if model.audience is None else 3):
         raise ValueError(
             f"model: beta has shape {np.shape(model.beta)}, so this is a batch of models. "
             "Map over it with jax.vmap."
@@ -129,42 +214,4 @@ def check_organic_window(organic_rate: float, observed_until: Any) -> None:
         raise ValueError(
             "observed_until: it is infinite, but organic conversions (organic_rate) need a finite "
             "window. Set observed_until."
-        )
-
-
-def cheapest_path(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The least sum of cost[h, l] * weight[h, t] over an episode's possible wins, for each t."""
-    # Row w is the best total among episodes whose last win so far is round w (0 for none).
-    best = np.zeros((len(cost) + 1, weight.shape[1]))
-    for h, row in enumerate(cost):
-        best[h + 1] = np.min(best[: h + 1] + row[h::-1, None] * weight[h], axis=0)
-    return best.min(axis=0)
-
-
-def check_intensity(model: Model, organic_scale: float = 1.0) -> None:
-    """Refuse a model in which some run of wins takes the conversion intensity below zero."""
-    if checks.is_traced(model.beta, model.delay) or np.all(np.asarray(model.beta) >= 0):
-        return
-    beta = np.asarray(model.beta, np.float64)
-    rounds = np.arange(model.horizon)[:, None]
-    with jax.ensure_compile_time_eval():
-        # Look just after each impression, all through its delay law, and far into its tail.
-        u = np.concatenate([[1e-6, 1e-3], np.arange(1, 64) / 64, [0.999, 1 - 1e-6]])
-        lags = np.asarray(model.delay.quantile(jnp.asarray(u[None]), rounds), np.float64)
-        lags = np.broadcast_to(lags, (model.horizon, len(u)))
-        lags = np.hstack(
-            [lags, lags[:, -1:] * [1.001, 2], np.tile([1e-9, 1 - 1e-9], (len(lags), 1))]
-        )
-        times = np.unique(rounds + 1 + lags)
-        times = times[times < float(model.observed_until)]
-        lag = times - (rounds + 1)
-        log_pdf = model.delay.log_pdf(jnp.asarray(np.where(lag > 0, lag, 1)), rounds)
-    density = np.where(lag > 0, np.exp(np.asarray(log_pdf, np.float64)), 0)
-    needed = -cheapest_path(beta, density)
-    organic = float(model.organic_rate) * organic_scale
-    if needed.max() > organic * (1 + 1e-5):
-        raise ValueError(
-            f"beta: its negative entries can take the conversion intensity below zero, to "
-            f"{organic - needed.max():.3g} at time {times[needed.argmax()]:.3g}. Raise "
-            f"organic_rate to at least {needed.max() / organic_scale:.3g}, or shrink them."
         )

@@ -97,7 +97,8 @@ def test_events_may_come_in_any_order_and_keep_their_round():
     ("change", "message"),
     [
         ({"organic": 1}, "Did you mean 'organic_rate'"),
-        ({"format": 2}, "newer"),
+        ({"format": 3}, "newer"),
+        ({"format": 2}, "with an audience"),
         ({"value": True}, "value: expected numbers"),
         ({"beta": [[0.5], [0.2]]}, "row 2 has 1 entries"),
         ({"beta": [[0.5], [0.2, None]]}, "beta: expected numbers"),

@@ -87,7 +87,7 @@ def test_the_api_page_lists_every_public_name():
 LAYERS = [
     "_core",
     "markets auctions delays",
-    "model examples episodes",
+    "audience intensity model examples episodes",
     "planning policies simulation estimators",
     "learners",
     "files",

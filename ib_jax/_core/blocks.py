@@ -61,6 +61,8 @@ class Block(Record):
     auction_time: Float[Array, "round episode"] | None = None
     # In weeks: when round 1 starts, the length of a round, and the span of the whole data set.
     calendar: Float[Array, "3 episode"] | None = None
+    features: Float[Array, "feature episode"] | None = None  # 0 where there is no episode.
+    kind: Int[Array, " episode"] | None = None  # In a simulation, the audience's row.
     source: Int16[Array, "page slot"] | None = None  # The round that caused it, or 0 for organic.
     utility: Float[Array, " episode"] | None = None
 

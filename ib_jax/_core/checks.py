@@ -130,6 +130,31 @@ def table(name: str, value: Any, horizon: int | None = None, **bounds: float) ->
     return to_device(finite(name, lower, **bounds))
 
 
+def tables(name: str, value: Any, count: int, each: str, horizon: Any, **bounds: float) -> Array:
+    """[count, H, H]: a `table` for `each` of something. The horizon may be None."""
+    if isinstance(value, list | tuple) and value and depth(value) == 3:
+        horizon = horizon or len(value[0])
+        parts = [table(f"{name}[{i}]", part, horizon, **bounds) for i, part in enumerate(value)]
+        value = (jnp if is_traced(parts) else np).stack(parts)
+    array = numeric(name, value) if depth(value) == 3 else np.zeros((0, 0))
+    size = horizon or max(array.shape[-1], 1)
+    if array.shape != (count, size, size):
+        found = f"shape {array.shape}" if array.ndim == 3 else f"{depth(value)} axes"
+        raise ValueError(
+            f"{name}: got {found}, expected ({count}, {horizon or 'H'}, {horizon or 'H'}), a table "
+            f"for each {each}."
+        )
+    lower = jnp.tril(array) if is_traced(array) else np.tril(array)
+    return to_device(finite(name, lower, **bounds))
+
+
+def depth(value: Any) -> int:
+    """The number of axes, of rows that may differ in length."""
+    if isinstance(value, list | tuple):
+        return 1 + (depth(value[0]) if value else 0)
+    return np.ndim(value)
+
+
 def _square(name: str, rows: Any) -> Any:
     if all(len(row) == len(rows[0]) for row in rows) and len(rows[0]) > 1:
         return rows

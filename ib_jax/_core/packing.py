@@ -7,6 +7,7 @@ import numpy as np
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, block_width, pack_wins, page_shape
+from ib_jax._core.features import check_features
 from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
 
@@ -27,7 +28,13 @@ def pack(
     if won.ndim != 2 or won.size == 0:
         raise ValueError(f"won: got shape {won.shape}, expected [N, H] with N >= 1 and H >= 1.")
     num_episodes = len(won)
-    rounds = _checked_rounds(won, optional)
+    rounds = _checked_rounds(won, optional | {"features": None})
+    if optional.get("features") is not None:
+        rounds["features"] = features = check_features(optional["features"], "episode")
+        if len(features) != num_episodes:
+            raise ValueError(
+                f"features: got {len(features):,} rows, expected {num_episodes:,}, as won has."
+            )
     until = checks.observed_until(observed_until)
     if until.shape not in ((), (num_episodes,)):
         raise ValueError(

@@ -55,11 +55,13 @@ def join(a: Arrays, b: Arrays) -> Arrays:
     horizon, other = a["won"].shape[1], b["won"].shape[1]
     if horizon != other:
         raise ValueError(f"episodes: horizons {horizon} and {other} differ, so they do not join.")
-    for name in {"hob", "bid"} & (a.keys() ^ b.keys()):
+    for name in {"hob", "bid", "features"} & (a.keys() ^ b.keys()):
         raise ValueError(
             f"episodes: only one of the two records {name}, which joining would lose. Make both "
             "with it or both without it, by Episodes.from_events."
         )
+    if "features" in a and (mine := a["features"].shape[1]) != (theirs := b["features"].shape[1]):
+        raise ValueError(f"episodes: they have {mine} and {theirs} features, so they do not join.")
     rounds = np.arange(1, horizon + 1, dtype=a["time"].dtype)
     defaults: dict[str, Any] = {"held_out": False, "has_auction": True, "auction_time": rounds}
     b = b | {"episode": b["episode"] + len(a["won"])}

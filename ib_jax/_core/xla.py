@@ -79,7 +79,7 @@ def one_kernel(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.unflatten(tree, [first, *rest])
 
 
-def take(table: Array, index: Array) -> Array:
+def take(table: Array, index: Array | tuple[Array, ...]) -> Array:
     """`table[index]` for indices in range by construction, which spares XLA a test on each."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

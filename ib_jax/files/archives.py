@@ -1,4 +1,4 @@
-"""Episodes and learner states on disk: NumPy archives, format 1, with no pickle."""
+"""Episodes and learner states on disk: NumPy archives with no pickle."""
 
 import math
 import os
@@ -16,13 +16,14 @@ from ib_jax.files.atomic import atomic_path
 from ib_jax.files.fingerprint import fingerprint
 from ib_jax.files.text import MAX_BYTES
 
-_FORMAT = 1
+_NEWEST = {"episodes": 2}  # Other kinds are at format 1.
 
 
 def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:
     """Write episodes, whole or not at all. The arrays are those of `Episodes.from_events`."""
     checks.instance("episodes", episodes, Episodes, "Pass the episodes first, then the path.")
-    write_archive(path, "episodes", episodes._arrays())
+    arrays = episodes._arrays()
+    write_archive(path, "episodes", arrays, 2 if "features" in arrays else 1)
 
 
 def load_episodes(path: str | os.PathLike[str]) -> Episodes:
@@ -92,10 +93,12 @@ def _like(template: Any, array: Any) -> Any:
     return array.item() if isinstance(template, bool | int | float) and not array.ndim else array
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, arrays: dict[str, Any]) -> None:
+def write_archive(
+    path: str | os.PathLike[str], kind: str, arrays: dict[str, Any], version: int = 1
+) -> None:
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, kind=f"ib-jax {kind}", format=_FORMAT, **arrays)
+        np.savez(file, kind=f"ib-jax {kind}", format=version, **arrays)
 
 
 def read_archive(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
@@ -119,9 +122,10 @@ def read_archive(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     found, version = str(arrays.pop("kind", "no ib-jax data")), str(arrays.pop("format", None))
     if found != f"ib-jax {kind}":
         raise ValueError(f"{path}: holds {found}, not {kind}.")
-    if version != str(_FORMAT):
+    newest = _NEWEST.get(kind, 1)
+    if version not in map(str, range(1, newest + 1)):
         raise ValueError(
-            f"{path}: has format {version}, and this release reads format {_FORMAT}. A higher "
+            f"{path}: has format {version}, and this release reads format {newest}. A higher "
             "number needs a newer ib-jax."
         )
     return arrays

@@ -1,4 +1,4 @@
-"""Model files: JSON, format 1."""
+"""Model files: JSON, format 1, or format 2 with an audience."""
 
 import dataclasses
 import json
@@ -11,11 +11,12 @@ import numpy as np
 from ib_jax import auctions, delays, markets
 from ib_jax._core import checks
 from ib_jax._core.part import Part
+from ib_jax.audience import Audience
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.text import read_text
 from ib_jax.model import Model, check_model
 
-_FORMAT = 1
+_FORMATS = 1, 2
 _PARTS: dict[str, tuple[str, dict[str, Any]]] = {
     "auction": ("rule", auctions.RULES),
     "market": ("family", markets.FAMILIES),
@@ -35,7 +36,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             f"{path}: not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}."
         ) from None
     except RecursionError:
-        raise ValueError(f"{path}: its brackets nest far deeper than a model's three.") from None
+        raise ValueError(f"{path}: its brackets nest far deeper than a model's four.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -51,11 +52,14 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
 
 def to_document(model: Model) -> dict[str, Any]:
     check_model(model)
-    document = {"format": _FORMAT, "value": plain(model.value), "max_bid": plain(model.max_bid)}
+    version = 1 if model.audience is None else 2
+    document = {"format": version, "value": plain(model.value), "max_bid": plain(model.max_bid)}
     document |= {name: _part_document(name, getattr(model, name)) for name in _PARTS}
     for name, default in _DEFAULTS.items():
         if (value := plain(getattr(model, name))) != default:
             document[name] = value
+    if model.audience is not None:
+        document["audience"] = {key: plain(value) for key, value in vars(model.audience).items()}
     return document | {"beta": rows(model.beta)}
 
 
@@ -63,19 +67,25 @@ def from_document(document: Any) -> Model:
     if isinstance(document, dict) and "format" in document:
         version = document["format"]
         if isinstance(version, bool) or not isinstance(version, int | float):
-            raise ValueError(f"format: got {version!r}, expected the number {_FORMAT}, unquoted.")
-        if version != _FORMAT:
+            raise ValueError(f"format: got {version!r}, expected the number 1 or 2, unquoted.")
+        if version not in _FORMATS:
             raise ValueError(
-                f"format: got {version!r}, but this release reads format {_FORMAT}. "
+                f"format: got {version!r}, but this release reads format 1 and format 2. "
                 "A higher number needs a newer ib-jax."
             )
-    _check_keys("the model", document, _REQUIRED, tuple(_DEFAULTS))
+    _check_keys("the model", document, _REQUIRED, (*_DEFAULTS, "audience"))
     fields = {key: value for key, value in document.items() if key != "format"}
     if fields.get("observed_until", 0) is None:
         del fields["observed_until"]
     for name in fields.keys() - _PARTS.keys():
         _refuse_flags(name, fields[name])
     fields |= {name: _read_part(name, document[name]) for name in _PARTS}
+    if ("audience" in fields) != (document["format"] == 2):
+        raise ValueError("format: it is 2 for a model with an audience, and 1 for one without.")
+    if "audience" in fields:
+        _check_keys("audience", fields["audience"], ("features",), ("share", "price_slope"))
+        _refuse_flags("audience", [fields["audience"].get(x) for x in ("share", "price_slope")])
+        fields["audience"] = Audience(**fields["audience"])
     return Model(**fields)
 
 
@@ -84,8 +94,10 @@ def plain(array: Any) -> Any:
     return np.asarray(array).astype(str).astype(float).tolist()
 
 
-def rows(table: Any) -> list[list[float]]:
-    """The reachable cells of a table: row h has h entries."""
+def rows(table: Any) -> list[Any]:
+    """The reachable cells of a table, or of each in a stack: row h has h entries."""
+    if np.ndim(table) > 2:
+        return [rows(one) for one in np.asarray(table)]
     return [row[:h] for h, row in enumerate(plain(table), 1)]
 
 

@@ -27,7 +27,8 @@ class BudgetPlan(Record):
     """For each episode, draw one of two bid tables.
 
     Attributes:
-        policies: [2, H, H], the thriftier table first. For segments, a tuple with one for each.
+        policies: [2, H, H], the thriftier table first, or [2, M, H, H] with an audience. For a
+            list of models, a tuple with one for each.
         probabilities: [2], the chance of each.
         value: The expected utility of an episode.
         spend: Its expected spend: the budget, unless the best policy spends less.

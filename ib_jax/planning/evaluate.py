@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ib_jax._core import checks
 from ib_jax._core.record import Record
 from ib_jax.auctions import chance_and_cost
-from ib_jax.model import Model, check_model
+from ib_jax.model import Model, check_model, check_policy
+from ib_jax.planning.kinds import each_kind, mean_over_kinds
 
 
 class Outcomes(Record):
-    """Expectations for one episode.
+    """Expectations for one episode. With an audience, they are means over users.
 
     Attributes:
         utility: The value of the conversions that ads cause, less spend.
@@ -34,7 +34,7 @@ class Outcomes(Record):
 def outcomes(model: Model, policy: Any) -> Outcomes:
     """The expected utility, spend, wins and conversions of one episode under `policy`."""
     check_model(model)
-    return _outcomes(model, checks.table("policy", policy, model.horizon, at_least=0))
+    return _outcomes(model, check_policy(model, policy))
 
 
 def evaluate(model: Model, policy: Any) -> Array:
@@ -65,7 +65,11 @@ def reach(chance: Float[Array, "round gap"]) -> Float[Array, "round gap"]:
 
 
 @jax.jit
-def _outcomes(model: Model, policy: Float[Array, "round gap"]) -> Outcomes:
+def _outcomes(model: Model, policy: Float[Array, "*kind round gap"]) -> Outcomes:
+    return mean_over_kinds(model, each_kind(_of_one_kind, model, policy))
+
+
+def _of_one_kind(model: Model, policy: Float[Array, "round gap"]) -> Outcomes:
     rate = jnp.reshape(model.auction_rate, (-1, 1))
     chance, cost = (rate * table for table in chances_and_costs(model, policy))
     reached = reach(chance)

@@ -18,10 +18,14 @@ from ib_jax.auctions import SecondPrice
 from ib_jax.markets import Lognormal, Uniform
 from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.best_bid import Grid, best_bid
+from ib_jax.planning.kinds import each_kind, mean_over_kinds
 
 
 class Plan(Record):
-    """The optimal bid table `policy` [H, H], and its expected utility `value` for one episode."""
+    """The optimal bid table `policy` [H, H], and its expected utility `value` for one episode.
+
+    With an audience, `policy` is [M, H, H] and `value` is the mean over users.
+    """
 
     policy: Array
     value: Array
@@ -35,7 +39,8 @@ def plan(model: Model, bids: Any = None) -> Plan:
     check_model(model)
     grid = None if bids is None else check_grid(model, bids)
     small = type(model.market) in (Uniform, Lognormal) and type(model.auction) is SecondPrice
-    small = small and grid is None and not wide() and not staged(model)
+    small = small and grid is None and model.audience is None
+    small = small and not wide() and not staged(model)
     return (_small_plan if small else _plan)(model, grid)
 
 
@@ -57,7 +62,11 @@ def check_grid(model: Model | Campaign, bids: Any) -> Array:
 @jax.jit
 def _plan(model: Model, bids: Array | None) -> Plan:
     grid = None if bids is None else Grid.of(bids)
+    plans = each_kind(functools.partial(_induct, grid=grid), model)
+    return plans.replace(value=mean_over_kinds(model, plans.value))
 
+
+def _induct(model: Model, grid: Grid | None) -> Plan:
     def choose(value_next: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         h, beta = inputs
         # A win resets the gap and a loss lengthens it.

@@ -13,15 +13,26 @@ from jaxtyping import Bool, Float, Int, Int16, UInt32
 from ib_jax._core.blocks import Block, count_wins, next_win, pack_wins, page_shape
 from ib_jax._core.checks import float_type
 from ib_jax._core.draws import Words, poisson
+from ib_jax._core.features import Features, table_at, weighted
 from ib_jax._core.part import per_round
 from ib_jax._core.record import STATIC, Record
 from ib_jax._core.schedule import most, padded, repeat, repeat_small
 from ib_jax._core.xla import add_at, row, running_total, set_row, take
 from ib_jax.auctions import wins
 from ib_jax.delays import Delay
+from ib_jax.episodes import bids_at
 from ib_jax.model import Model
 from ib_jax.simulation.demand import Demand
-from ib_jax.simulation.draws import ARRIVAL, CONVERSION, COUNT, DEMAND, SIT_OUT, THINNING, Draws
+from ib_jax.simulation.draws import (
+    ARRIVAL,
+    CONVERSION,
+    COUNT,
+    DEMAND,
+    SIT_OUT,
+    THINNING,
+    Draws,
+    price_factors,
+)
 from ib_jax.simulation.user_types import UserTypes
 
 
@@ -32,18 +43,23 @@ class Job(Record):
     holdout: Array | None
     user_types: UserTypes | None
     demand: Demand | None
+    edges: Float[Array, " kind-1"] | None  # Those of the audience.
     width: int = field(metadata=STATIC)
     slots: int = field(metadata=STATIC)
     # The last two spare the usual model the code for rare features.
     negative: bool = field(metadata=STATIC)
     missing_auctions: bool = field(metadata=STATIC)
 
+    @property
+    def price_slope(self) -> Float[Array, " feature"] | None:
+        return None if self.model.audience is None else self.model.audience.price_slope
+
 
 class Run(Record):
     """`full` blocks of episodes and `rest` more: their total may not fit 32 bits."""
 
     job: Job
-    policy: Float[Array, "round gap"]
+    policy: Float[Array, "*kind round gap"]
     words: Words
     full: Int[Array, ""]
     rest: Int[Array, ""]
@@ -62,13 +78,14 @@ class _Organic(NamedTuple):
 
     job: Job
     draws: Draws
+    rate: Float[Array, "*episode"]
     scale: Float[Array, " episode"]
     has_auction: Bool[Array, "round episode"] | None
 
     def means(self) -> tuple[Array, Any]:
         """Before scaling and thinning: those that come at any time, and those after auctions."""
         model, demand = self.job.model, self.job.demand
-        steady = model.organic_rate * _window(model)
+        steady = self.rate * _window(model)
         if demand is None:
             return steady, 0
         return steady * demand._extremes()[1], demand.per_auction * model.horizon
@@ -92,10 +109,11 @@ class _Organic(NamedTuple):
         """
         model, demand = self.job.model, self.job.demand
         time = jnp.where(by_ad, caused, 1 + wait * _window(model))
-        rate = take(self.scale, owner) * model.organic_rate
+        rate = take(self.scale * self.rate, owner)
         if demand is None:
             return time, rate, jnp.ones_like(by_ad)
         (steady, after), (kind, chance) = self.means(), self.draws.pair(DEMAND, owner, number)
+        steady = take(steady, owner) if steady.ndim else steady
         factor = demand._factor(take(self.arrivals(demand), owner), time)
         follows = ~by_ad & (kind * (steady + after) < after)
         h = (chance * model.horizon).astype(jnp.int32)
@@ -119,24 +137,26 @@ class _Conversions(NamedTuple):
 def simulate_block(number: Int[Array, ""], run: Run) -> Block:
     """Episodes `number * width` onwards."""
     job, model = run.job, run.job.model
-    chex.assert_equal_shape([run.policy, model.beta])
+    chex.assert_equal_shape_suffix([run.policy, model.beta], 2)
     size = jnp.where(number < run.full, job.width, jnp.where(number == run.full, run.rest, 0))
     draws = Draws.of(run.words, number, job.width)
     real, rounds = draws.episodes < size, jnp.arange(model.horizon, dtype=jnp.int32)[:, None]
 
-    hob = draws.prices(model.market, job.user_types, model.horizon)
+    kind, features, rate = _users(job, draws, real)
+    factor = price_factors(job.price_slope, features)
+    hob = draws.prices(model.market, job.user_types, model.horizon, factor)
     scale = real.astype(float_type())
     if job.user_types is not None:
         scale *= draws.scales(job.user_types)[0]
     held_out, has_auction, placed = _participation(job, draws, real, rounds)
-    organic = _Organic(job, draws, scale, has_auction)
-    gap = _play(model, run.policy, hob, placed)
+    organic = _Organic(job, draws, rate, scale, has_auction)
+    gap = _play(model, run.policy, kind, hob, placed)
 
     won, cell = gap[1:] == 0, gap[:-1] + model.horizon * rounds
     win_bits = pack_wins(won)
-    sources = _sources(model.beta, win_bits, scale * sum(organic.means()))
-    cost = model.auction.payment(take(run.policy.ravel(), cell), hob, rounds)
-    effect = jnp.where(won, take(model.beta.ravel(), cell), 0) if job.negative else None
+    sources = _sources(model.beta, features, win_bits, scale * sum(organic.means()))
+    cost = model.auction.payment(bids_at(run.policy, kind, cell), hob, rounds)
+    effect = jnp.where(won, table_at(model.beta, cell, features), 0) if job.negative else None
     if effect is not None:
         cost -= per_round(model.value, rounds) * jnp.minimum(effect, 0)
     counts = poisson(
@@ -159,13 +179,25 @@ def simulate_block(number: Int[Array, ""], run: Run) -> Block:
         held_out=held_out,
         has_auction=has_auction,
         calendar=organic.calendar(),
+        features=features,
+        kind=kind,
         source=made.source,
         utility=made.earned - jnp.where(won, cost, 0).sum(axis=0),
     )
 
 
 def _window(model: Model) -> Array:
-    return jnp.where(model.organic_rate > 0, model.observed_until - 1, 0)
+    return jnp.where(jnp.any(model.organic_rate > 0), model.observed_until - 1, 0)
+
+
+def _users(job: Job, draws: Draws, real: Array) -> tuple[Array | None, Features, Array]:
+    """Each episode's kind and features, and its organic rate or the one that all have."""
+    audience, rate = job.model.audience, job.model.organic_rate
+    if audience is None or job.edges is None:
+        return None, None, rate
+    kind = draws.kinds(job.edges)
+    features = jnp.where(real[None], take(audience.features, kind).T, 0)
+    return kind, features, jnp.maximum(weighted(rate, features), 0) if jnp.ndim(rate) else rate
 
 
 def _participation(job: Job, draws: Draws, real: Array, rounds: Array) -> tuple[Any, Any, Array]:
@@ -184,7 +216,8 @@ def _participation(job: Job, draws: Draws, real: Array, rounds: Array) -> tuple[
 
 def _play(
     model: Model,
-    policy: Float[Array, "round gap"],
+    policy: Float[Array, "*kind round gap"],
+    kind: Int[Array, " episode"] | None,
     hob: Float[Array, "round episode"],
     placed: Bool[Array, "round episode"],
 ) -> Int[Array, "round+1 episode"]:
@@ -195,7 +228,7 @@ def _play(
 
     def one_round(h: Array, gaps: Array) -> Array:
         gap, last = row(gaps, h), jnp.minimum(h, horizon - 1)
-        won = wins(model.auction, take(row(policy, last), gap), row(hob, last), last)
+        won = wins(model.auction, bids_at(policy, kind, last * horizon + gap), row(hob, last), last)
         return set_row(gaps, h + 1, jnp.where(won, 0, jnp.minimum(gap + 1, max(horizon - 1, 1))))
 
     start = jnp.zeros((padded(horizon) + 1, width), jnp.int32)
@@ -203,15 +236,18 @@ def _play(
 
 
 def _sources(
-    beta: Float[Array, "round gap"], bits: UInt32[Array, "word episode"], organic: Array
+    beta: Float[Array, "*feature round gap"],
+    features: Features,
+    bits: UInt32[Array, "word episode"],
+    organic: Array,
 ) -> _Sources:
-    horizon, depth = len(beta), most(count_wins(bits).max())
-    gains = jnp.maximum(beta, 0).ravel()
+    horizon, depth = beta.shape[-1], most(count_wins(bits).max())
 
     def add_win(k: Array, sources: _Sources) -> _Sources:
         rounds = set_row(sources.round, k + 1, next_win(bits, row(sources.round, k), horizon) + 1)
         last, now = row(rounds, k), row(rounds, k + 1)
-        gain = take(gains, jnp.where(now <= horizon, (now - 1) * (horizon + 1) - last, 0))
+        cell = jnp.where(now <= horizon, (now - 1) * (horizon + 1) - last, 0)
+        gain = jnp.maximum(table_at(beta, cell, features), 0)
         mean = row(sources.mean, k) + jnp.where(now <= horizon, gain, 0)
         return _Sources(rounds, set_row(sources.mean, k + 1, mean), sources.rows)
 

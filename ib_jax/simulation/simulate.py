@@ -17,7 +17,8 @@ from ib_jax._core.numerics import power_of_two
 from ib_jax._core.schedule import Blocks, map_blocks
 from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.model import Model, cheapest_path, check_intensity, check_model
+from ib_jax.intensity import cheapest_path, check_intensity, kinds_tables, organic_rates
+from ib_jax.model import Model, check_model, check_policy
 from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.draws import RedrawnPrices
 from ib_jax.simulation.kernel import Job, Run, simulate_block
@@ -41,7 +42,7 @@ def simulate(
     demand: Demand | None = None,
     capacity: float | None = None,
 ) -> Episodes:
-    """Episodes of `model` under the bid table `policy`.
+    """Episodes of `model` under the bid table `policy`, or one for each kind of user.
 
     One key gives the same episodes on any number of devices, and a longer run extends a shorter.
 
@@ -58,7 +59,7 @@ def simulate(
     checks.check_key(key)
     check_model(model)
     devices.count(mesh)
-    policy = checks.table("policy", policy, model.horizon, at_least=0)
+    policy = check_policy(model, policy)
     num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout, user_types, demand, capacity)
     check_fits(
@@ -89,7 +90,7 @@ def prepare(
     if demand is not None:
         checks.instance("demand", demand, Demand, "Build one with ib.Demand.")
         demand.delay._check_horizon("demand.delay", model.horizon)
-    given = model.beta, model.organic_rate, model.observed_until, scales, demand
+    given = model.beta, model.organic_rate, model.observed_until, model.audience, scales, demand
     known = not checks.is_traced(given)
     if known:
         least, highest, per_auction = _organic_bounds(np.asarray(scales), demand)
@@ -118,11 +119,21 @@ def prepare(
         holdout,
         user_types,
         demand,
+        None if model.audience is None else model.audience._edges(),
         width,
         power_of_two(slots),
-        negative=checks.is_traced(model.beta) or bool(np.any(np.asarray(model.beta) < 0)),
+        negative=_may_prevent(model),
         missing_auctions=checks.is_traced(model.auction_rate)
         or bool(np.any(np.asarray(model.auction_rate) < 1)),
+    )
+
+
+def _may_prevent(model: Model) -> bool:
+    """Whether some kind of user may have a negative effect."""
+    if checks.is_traced(model.beta):
+        return True
+    return bool(np.any(np.asarray(model.beta) < 0)) and (
+        checks.is_traced(model.audience) or any(x.min() < 0 for _, x in kinds_tables(model))
     )
 
 
@@ -137,16 +148,19 @@ def _organic_bounds(scales: np.ndarray, demand: Demand | None) -> tuple[float, f
 
 def _most_conversions(model: Model, organic_scale: float) -> float:
     """The highest mean count of any episode, under any policy."""
-    gain = np.maximum(np.asarray(model.beta, np.float64), 0)
-    organic = float(model.organic_rate) * organic_scale
-    window = float(model.observed_until) - 1 if organic > 0 else 0
-    return organic * window - float(cheapest_path(-gain, np.ones((model.horizon, 1)))[0])
+    gains = np.maximum(np.asarray(model.beta, np.float64), 0).reshape(-1, *model.beta.shape[-2:])
+    caused = np.array([-cheapest_path(-gain, np.ones((model.horizon, 1)))[0] for gain in gains])
+    if model.audience is not None:
+        caused = np.asarray(model.audience.features) @ caused
+    organic = organic_rates(model) * organic_scale
+    window = float(model.observed_until) - 1 if organic.max() > 0 else 0
+    return float(np.max(organic * window + caused))
 
 
 def _block_bytes(job: Job) -> int:
     size = checks.float_type().itemsize
     flags = 1 / 8 + job.missing_auctions + (job.holdout is not None)
-    floats = 1 if job.demand is None else 4
+    floats = 1 + 3 * (job.demand is not None) + (job.edges is not None) * (1 + len(job.model.beta))
     return int(job.width * (job.model.horizon * flags + size * floats + 4) + job.slots * (size + 4))
 
 
@@ -179,7 +193,9 @@ def run_episodes(run: Run, num_episodes: int, mesh: Mesh | None, room: int = 0) 
     size = -(-max(num_episodes, room) // (job.width * each)) * each
     blocks = map_blocks(_stored_block, Blocks(None, size, mesh), run)
     model = job.model
-    prices = RedrawnPrices(run.words, model.market, job.user_types, model.auction, run.policy)
+    prices = RedrawnPrices(
+        run.words, model.market, job.user_types, model.auction, run.policy, job.price_slope
+    )
     return Episodes(blocks, num_episodes, size, mesh, run.policy, prices)
 
 

@@ -27,7 +27,7 @@ from ib_jax.estimators.likelihood.score import score
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve
 from ib_jax.estimators.pamm.state_match import BidRanges, StateSums, bid_ranges, to_contrasts
-from ib_jax.model import Model, check_model
+from ib_jax.model import Model, check_model, check_policy
 from ib_jax.simulation.demand import Demand
 from ib_jax.simulation.kernel import Run, simulate_block
 from ib_jax.simulation.simulate import plan_run, prepare
@@ -164,7 +164,7 @@ def stream(
     checks.check_key(key)
     check_model(model)
     _check_concrete(key, model, policy, holdout, user_types, demand)
-    policy = checks.table("policy", policy, model.horizon, at_least=0)
+    policy = check_policy(model, policy)
     num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout, user_types, demand)
     at = _parameters(likelihood_at, model.horizon, model.observed_until)

@@ -111,7 +111,7 @@ def test_wrong_or_damaged_archives_are_refused_by_name(tmp_path):
             ib.load_episodes(path)
     with pytest.raises(ValueError, match="holds ib-jax learner state"):
         ib.load_episodes(SAMPLES / "state-1-PammUcb.npz")
-    np.savez(path, kind="ib-jax episodes", format=2)
+    np.savez(path, kind="ib-jax episodes", format=3)
     with pytest.raises(ValueError, match="newer"):
         ib.load_episodes(path)
     np.savez(path, kind="ib-jax episodes", format=1, won=np.array([{}]))
