@@ -2,34 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ib_jax import delays
 from ib_jax._core import checks
+from ib_jax._core.record import unchecked
+from ib_jax._core.threads import one_blas_thread
 from ib_jax.advice import doubts
-from ib_jax.advice.credit import exposure, last_touch
-from ib_jax.advice.effects import ESTIMATORS, Effects, choose_and_estimate
-from ib_jax.advice.gain import Gain, cross_fitted_gain
+from ib_jax.advice.credit import last_touch
+from ib_jax.advice.effects import Effects
+from ib_jax.advice.events import histories_of
+from ib_jax.advice.gain import Gain, Outcome, Replay, compare
 from ib_jax.advice.market import LogMarket, log_market, pays_its_bid
-from ib_jax.advice.verdict import Verdict, judge
+from ib_jax.advice.rule import BidRule, plan_worth
+from ib_jax.advice.values import Values, check_orders, order_values
+from ib_jax.advice.verdict import ESTIMATORS, Verdict, judge
 from ib_jax.auctions import Auction, FirstPrice, SecondPrice
 from ib_jax.estimators.estimate import Estimate
 from ib_jax.logs.logs import Logs
 from ib_jax.markets import Market, Uniform
 from ib_jax.model import Campaign, Model
 from ib_jax.planning.plan import plan
+from ib_jax.planning.real_time import afford
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Advice:
-    """What `ib.advise` found. Tables are [H, H].
+    """What `ib.advise` found. `bid` is the advice, and the [H, H] tables sum it up by round.
 
     Attributes:
-        policy: The bids to place.
+        estimate: The effects, with standard errors. Its beta is that of a whole won round.
+        gain: `estimate`, `low` and `high` of the utility per user of following `bid` over the
+            logged bidding, or None where the log cannot price it; a warning then says why.
+        policy: The bids of a bidder who buys at most one impression in a round.
         model: The model for which they are best. Its beta is steadied, and per impression.
-        gain: `estimate`, `low` and `high` of the utility per user over the logged bidding, or
-            None where the log cannot price it; a warning then says why.
         last_touch: The conversions whose latest impression was in each cell.
         incremental: The conversions in the log that each cell's impressions caused.
         incremental_se: The standard error of their total.
@@ -38,6 +46,7 @@ class Advice:
         logs: The logs that it came from.
     """
 
+    estimate: Estimate
     policy: np.ndarray
     model: Model
     gain: Gain | None
@@ -50,11 +59,20 @@ class Advice:
     _effects: Effects
     _verdict: Verdict
     _market_method: str
+    _rule: BidRule
+    _values: Values
+    _budget: float | None
+    _outcomes: tuple[Outcome, ...]  # Before and after, if there is a gain.
 
-    @property
-    def estimate(self) -> Estimate:
-        """The effects as estimated, with their standard errors."""
-        return self._effects.estimate
+    def bid(self, age: Any, since: Any, segment: Any = None) -> np.ndarray:
+        """The bid in each auction. The arguments broadcast.
+
+        Args:
+            age: Seconds since the user's first auction. Past the horizon, the last bids go on.
+            since: Seconds since their last impression, or `inf` if they have had none.
+            segment: The value of the column `by` of `ib.read_logs`, as text.
+        """
+        return self._rule.bid(age, since, segment)
 
     def __repr__(self) -> str:
         return (
@@ -64,8 +82,9 @@ class Advice:
 
 def advise(
     logs: Logs,
-    value: float,
+    value: float | str,
     *,
+    budget: float | None = None,
     auction: Auction | None = None,
     market: Market | None = None,
     max_bid: float | None = None,
@@ -78,78 +97,98 @@ def advise(
 
     Args:
         logs: From `ib.read_logs`.
-        value: What one conversion is worth, in the units of the prices.
+        value: What one conversion is worth, in the units of the prices, or the column of order
+            values that `ib.read_logs` was given as "conversion_value".
+        budget: A cap on the mean spend per user.
         auction: The payment rule. The default is second price, unless wins cost what was bid.
         market: Prices to plan against, in place of those in the log.
         max_bid: A cap on bids, below the one that the log itself sets.
-        estimator: "holdout", "likelihood", or "auto" to use hold-outs where the log has them.
-        delay: A family, or "auto" for the one that fits best.
-        organic: Whether users may convert without an ad: at a constant rate or, if the log
-            rejects that, as in `ib.fit(organic="flexible")`.
+        estimator: "likelihood" compares wins with lost auctions and hold-outs, and "holdout" with
+            hold-outs alone. "auto" takes the first unless it fails a check.
+        delay: A family, or "auto" for the likelier of an exponential and a histogram.
+        organic: Whether users may convert without an ad, at a rate that varies with time, between
+            users and after auctions.
         progress: Called with the name of each step as it starts.
     """
     checks.instance("logs", logs, Logs, "Use ib.read_logs.")
-    check_options(value, max_bid, estimator, delay)
-    doubts.check_support(logs)
+    check_options(value, budget, max_bid, estimator, delay)
+    doubts.check_support(logs, organic)
+    if isinstance(value, str):
+        check_orders(logs, value)
     auction = auction or (FirstPrice() if pays_its_bid(logs) else SecondPrice())
-    Campaign(logs.horizon, value, auction=auction)
+    Campaign(logs.horizon, auction=auction)
+    if market is not None:
+        Model(beta=np.zeros((logs.horizon,) * 2), market=market)
     first_price = isinstance(auction, FirstPrice)
 
-    progress("Estimating the effects")
-    organic = organic and bool(np.isfinite(logs.observed_until).all())
-    effects, verdict = judge(logs, choose_and_estimate(logs, estimator, delay, organic))
-
-    def build(effects: Effects, seen: LogMarket, market: Market | None) -> Model:
-        return _model(logs, effects, seen, market, auction, value, max_bid)
-
-    def build_half(half: Logs, effects: Effects) -> tuple[Model, Model]:
-        seen = log_market(half, first_price)
-        if seen.estimate is None:
-            raise ValueError("they have no prices")
-        return build(effects, seen, market), build(effects, seen, None)
+    h, organic = histories_of(logs), bool(organic and np.isfinite(logs.observed_until).all())
+    with one_blas_thread():
+        effects, verdict = judge(h, estimator, delay, organic, progress)
+    estimate = effects.estimate(h, organic)
+    if isinstance(value, str):
+        values = order_values(h, np.asarray(logs._conversions.value), effects.fit.shares)
+    else:
+        values = Values(np.full(h.num_segments, float(value)), float(value))
 
     progress("Planning the bids")
-    seen = log_market(logs, first_price)
-    model = build(effects, seen, market)
-    policy = np.asarray(plan(model).policy)
-    warnings = [*verdict.cautions, *effects.warnings, *logs.warnings]
+    seen = log_market(logs, h, first_price)
+    model = _model(logs, effects, estimate, seen, market, auction, values.mean, max_bid)
+    models = _of_segments(model, seen, market, max_bid, h.num_segments)
+    grid, offers, worth = plan_worth(h, effects, values.by_segment, models, budget)
+    replay = Replay(h, seen, auction, grid)
+    spend = replay.spend if seen.is_measured and market is None else replay.expected_spend
+    shading = afford(offers, worth, spend, budget)
+    bids = offers.at(shading * worth).bid
+    rule = BidRule.of(logs._segments, grid, h.round_seconds, bids)
+
+    warnings = [*verdict.cautions, *verdict.warnings, *logs.warnings]
     warnings += doubts.about_effects(logs, effects, verdict.prompt)
     if market is None:
-        warnings += doubts.about_market(seen, model, policy, max_bid)
-
-    gain, obstacle = None, doubts.obstacle_to_gain(logs, verdict.passed, seen, first_price)
-    if obstacle is None:
-        progress("Scoring the bids on users that they were not chosen on")
-        try:
-            gain = cross_fitted_gain(logs, effects.method, build_half, first_price)
-        except ValueError as error:
-            obstacle = f"half of the users are too few to fit ({error})"
-    if gain is None:
+        warnings += doubts.about_market(seen, float(bids.max()), max_bid)
+    gain = None
+    outcomes: list[Outcome] = []
+    if obstacle := doubts.obstacle_to_gain(logs, verdict.passed, seen, first_price):
         warnings.append(f"The gain over the logged bidding is not estimated: {obstacle}.")
     else:
+        progress("Replaying the log with the new bids")
+        assert seen.estimate is not None
+        known = np.asarray(estimate.identified)
+        gain, *outcomes = compare(replay, bids, seen.estimate.max_bid, effects, values, known)
         warnings += doubts.about_gain(gain)
 
-    exposed = _exposure(logs, effects)
     return Advice(
-        policy=policy,
+        estimate=estimate,
+        policy=np.asarray(plan(model.replace(value=shading * values.mean)).policy),
         model=model,
         gain=gain,
         last_touch=last_touch(logs),
-        incremental=effects.filled() * exposed,
-        incremental_se=effects.error(exposed),
-        assumption=doubts.assumption(effects.method),
+        incremental=(effects.tallies.watched @ effects.fit.effects.mean).reshape(model.beta.shape),
+        incremental_se=effects.total(watched=True).se * h.num_users,
+        assumption=doubts.assumption(verdict, effects.uses_contrast),
         warnings=tuple(warnings),
         logs=logs,
         _effects=effects,
         _verdict=verdict,
         _market_method=seen.method if market is None else "given",
+        _rule=rule,
+        _values=values,
+        _budget=None if budget is None else float(budget),
+        _outcomes=tuple(outcomes),
     )
 
 
-def check_options(value: float, max_bid: float | None, estimator: str, delay: str) -> None:
+def check_options(
+    value: float | str, budget: float | None, max_bid: float | None, estimator: str, delay: str
+) -> None:
     """Refuses a bad option of `advise`; a caller can do so before reading any log."""
-    for name, amount in (("value", value), ("max_bid", 1 if max_bid is None else max_bid)):
-        if checks.finite(name, amount, above=0).ndim:
+    amounts = {
+        "value": 1 if isinstance(value, str) else value,
+        "budget": budget,
+        "max_bid": max_bid,
+    }
+    for name, amount in amounts.items():
+        bound = {"at_least" if name == "budget" else "above": 0}
+        if (amount is not None or name == "value") and checks.finite(name, amount, **bound).ndim:
             raise ValueError(f"{name}: got {amount!r}, expected one number.")
     checks.choice("estimator", estimator, ESTIMATORS)
     checks.choice("delay", delay, ["auto", *delays.FAMILIES])
@@ -158,43 +197,42 @@ def check_options(value: float, max_bid: float | None, estimator: str, delay: st
 def _model(
     logs: Logs,
     effects: Effects,
+    estimate: Estimate,
     seen: LogMarket,
     market: Market | None,
     auction: Auction,
     value: float,
     max_bid: float | None,
 ) -> Model:
-    beta = effects.steadied().mean / logs.impressions_per_win
+    beta = effects.steadied()
     highest = value * (beta.max() or 1)  # No win is worth more than its own effect by much.
     if market is None and seen.estimate is not None:
         market, highest = seen.estimate
     elif market is None:
         # Prices at which bidding the mean worth would win as often as the log did.
-        worth = value * np.average(beta, weights=np.asarray(effects.estimate.wins, float))
-        market = Uniform(0.0, (worth or highest) * logs.has_auction.sum() / logs.won.sum())
-    organic_rate = effects.estimate.organic_rate
+        worth = value * np.average(beta, weights=effects.wins)
+        market = Uniform(0.0, (worth or highest) / logs._auctions.won.mean())
     return Model(
         beta=beta,
         market=market,
-        delay=effects.estimate.delay,
+        delay=estimate.delay,
         value=value,
         max_bid=min(highest, max_bid or highest),
         auction=auction,
-        organic_rate=_organic_rate(logs, effects) if organic_rate is None else organic_rate,
+        organic_rate=estimate.organic_rate,
         observed_until=max(logs.observed_until.max(), logs.horizon + 1),
         auction_rate=1.0 if (logs.auction_rate == 1).all() else logs.auction_rate,
     )
 
 
-def _exposure(logs: Logs, effects: Effects) -> np.ndarray:
-    """[H, H]. The plain contrast has counted only what was watched, so there a win counts whole."""
-    if effects.method.uses_contrast:
-        return np.asarray(effects.estimate.wins, float)
-    return exposure(logs, effects.estimate.delay)
-
-
-def _organic_rate(logs: Logs, effects: Effects) -> float:
-    """The conversions that ads did not cause, over the time watched."""
-    caused = (np.asarray(effects.estimate.beta) * _exposure(logs, effects)).sum()
-    rate = max(len(logs.time) - caused, 0) / (logs.observed_until - 1).sum()
-    return float(rate) if effects.method.organic else 0.0
+def _of_segments(
+    model: Model, seen: LogMarket, market: Market | None, max_bid: float | None, count: int
+) -> list[Model]:
+    """The model with each segment's market and highest bid."""
+    markets: Any = seen.segments
+    if market is not None or not markets:  # Nothing in the log bounds a segment's bids.
+        markets = [(model.market, 1000 * float(model.max_bid))] * count
+    return [
+        unchecked(model, market=prices, max_bid=checks.number("max_bid", min(top, max_bid or top)))
+        for prices, top in markets
+    ]

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ib_jax.logs.logs import Logs
+from ib_jax.estimators.real_time.histories import Histories
 
 # The effect runs straight between these rounds since the last ad, on the scale of `_fade`.
 _KNOTS = np.array([0, 1 / 16, 1, 2, 4, np.inf])
@@ -38,6 +38,7 @@ class Auctions(NamedTuple):
     time: np.ndarray
     won: np.ndarray
     treated: np.ndarray
+    segment: np.ndarray
     spell: np.ndarray | None = None  # Numbers the times when all users were treated, or none.
 
 
@@ -49,25 +50,24 @@ class Conversions(NamedTuple):
     weight: np.ndarray
 
 
-def auctions_of(logs: Logs, by_holdout: bool) -> Auctions:
+def auctions_of(h: Histories, by_holdout: bool) -> Auctions:
     """Every auction, as treated if it was not held out, or else if it was won."""
-    rows, length = logs._auctions, logs.round_length.total_seconds()
-    auctions = Auctions(rows.user, 1 + rows.time / length, rows.won, rows.won)
-    if not by_holdout or rows.held_out is None:
+    auctions = Auctions(h.user, 1 + h.time, h.won, h.won, h.segment)
+    if not by_holdout:
         return auctions
-    hour = (logs._start[rows.user] + rows.time) // min(length, 3600)
-    return auctions._replace(treated=~rows.held_out, spell=_spells(rows.user, hour, rows.held_out))
+    hour = (h.start[h.user] + h.time + _HAIR) // min(1, 3600 / h.round_seconds)
+    return auctions._replace(treated=h.bid_on, spell=_spells(h.user, hour, ~h.bid_on))
 
 
-def conversions_of(logs: Logs) -> Conversions:
-    return Conversions(logs.episode, logs.time, np.ones(len(logs.time)))
+def conversions_of(h: Histories) -> Conversions:
+    return Conversions(h.buyer, 1 + h.bought, np.ones(len(h.buyer)))
 
 
 def contrast(
     auctions: Auctions, conversions: Conversions, until: np.ndarray, window: float = np.inf
 ) -> Contrast:
     """What the wins cause within `window` rounds, while each user is watched `until` [N]."""
-    user, time, won, treated, _ = auctions
+    user, time, won, treated = auctions[:4]
     rest, centred = _compare(auctions)
     span, before = _counter(auctions, conversions)
 
@@ -105,10 +105,14 @@ def contrast(
 
 
 def foresight(auctions: Auctions, conversions: Conversions) -> Contrast:
-    """The "effect" of a decision on the user's earlier conversions, as a share of their mean."""
+    """The "effect" of a decision on the user's earlier conversions, as a share of their mean.
+
+    Those of a weight other than 1 are credit that a fit takes away, and are no part of the mean.
+    """
     centred, past = _compare(auctions)[1], _counter(auctions, conversions)[1](auctions.time)
+    real = Conversions(*(column[conversions.weight == 1] for column in conversions))
     surprise = centred(auctions.treated)
-    residual, scale = centred(past), 1 + surprise**2 @ past
+    residual, scale = centred(past), 1 + surprise**2 @ _counter(auctions, real)[1](auctions.time)
     noise = _noise(auctions, surprise * residual, np.ones((len(past), 1))).item()
     return Contrast(surprise @ residual / scale, noise**0.5 / scale)
 
@@ -142,9 +146,9 @@ def _noise(auctions: Auctions, scores: np.ndarray, terms: Any) -> np.ndarray:
 def _compare(auctions: Auctions) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The faded time since the last ad, and a function that takes away the mean of like auctions.
 
-    They are alike in round, in that time, and in the previous decision with its age and round.
+    They are alike in segment, round and that time, and in the previous decision, its age and round.
     """
-    user, time, won, treated, _ = auctions
+    user, time, won, treated, segment, _ = auctions
     first = np.append(True, user[1:] != user[:-1])
     last_win = np.append(-1, np.maximum.accumulate(np.where(won, np.arange(len(won)), -1))[:-1])
     has_won = (last_win >= 0) & (user[last_win] == user)
@@ -152,7 +156,7 @@ def _compare(auctions: Auctions) -> tuple[np.ndarray, Callable[[np.ndarray], np.
     index = (time + _HAIR).astype(np.int32)
     previous = np.where(first, 0, 1 + np.roll(treated, 1) + 2 * (index == np.roll(index, 1)))
     wait = _fade(np.where(first, 0, time - np.roll(time, 1)))
-    stratum = index * 5 + previous
+    stratum = (index * (int(segment.max()) + 1) + segment) * 5 + previous
     for faded in (wait, rest):
         stratum = stratum * len(_KNOTS) + faded.round().astype(int)
     count = np.maximum(np.bincount(stratum), 1)

@@ -3,50 +3,48 @@
 import numpy as np
 
 from ib_jax.advice.contrast import Contrast
-from ib_jax.advice.effects import Effects, Method
-from ib_jax.advice.gain import Z_95, Gain
+from ib_jax.advice.effects import Effects
+from ib_jax.advice.gain import Gain
 from ib_jax.advice.market import LogMarket
+from ib_jax.advice.verdict import Verdict
 from ib_jax.logs.logs import Logs, describe_rows
-from ib_jax.model import Model
 from ib_jax.tables.durations import describe_duration
 
-MIN_CONVERSIONS = 20
+MIN_CONVERSIONS, MAX_SEGMENTS = 20, 200
 
 _MIN_FOR_GAIN = 100
 _UNCONFOUNDED = "winning an auction is unrelated to how likely the user was to convert anyway"
+_HELD = {
+    "user_holdout": "Whole users",
+    "time_holdout": "Spells of time",
+    "holdout": "Rounds",
+    "auction_holdout": "Some auctions",
+}
 
 
-def assumption(method: Method) -> str:
+def assumption(verdict: Verdict, uses_contrast: bool) -> str:
     """What the estimate rests on."""
-    if method.estimator == "likelihood":
+    if verdict.estimator == "likelihood":
         return (
             f"No random hold-outs were used, so this assumes that {_UNCONFOUNDED}. If rivals bid "
             "more for likely buyers the effect is understated, and if you do it is overstated. "
-            "Hold out rounds at random to remove the assumption."
+            "Hold out users or days at random to remove the assumption."
         )
-    if method.estimator == "holdout":
-        text = (
-            "Rounds that were held out serve as the instrument, so this assumes only that they "
-            "were chosen at random. It holds even if prices are higher for users who convert "
-            "anyway."
+    text = f"{_HELD[verdict.estimator]} were held out"
+    if not (uses_contrast or verdict.controlled):
+        return (
+            f"{text}. The model agrees with them and is more precise, so the effect is the "
+            f"model's, which assumes that {_UNCONFOUNDED}."
         )
-    else:
-        text = {"user_holdout": "Whole users", "time_holdout": "Spells of time"}.get(
-            method.estimator, "Some auctions"
-        )
-        text += (
-            " were held out, so the total effect assumes only that they were chosen at random. "
-            f"Its split over rounds and gaps also assumes that {_UNCONFOUNDED}."
-            if method.uses_contrast
-            else " were held out. The model agrees with them and is more precise, so the effect "
-            f"is the model's, which assumes that {_UNCONFOUNDED}."
-        )
-    return text + method.uses_contrast * (
+    text += ", so the total effect assumes only that they were chosen at random."
+    if not verdict.controlled:
+        text += f" Its split over times and segments also assumes that {_UNCONFOUNDED}."
+    return text + uses_contrast * (
         " The effect is the plain contrast, which counts only conversions in the time watched."
     )
 
 
-def check_support(logs: Logs) -> None:
+def check_support(logs: Logs, organic: bool) -> None:
     auctions, conversions = logs.rows["auctions"], logs.rows["conversions"]
     used = conversions["used"]
     if conversions["total"] == conversions["blank"] + conversions.get("not_a_conversion", 0):
@@ -66,6 +64,16 @@ def check_support(logs: Logs) -> None:
         )
     elif not logs.won.any():
         problem = "No auction was won, so no effect can be estimated. Check the column won."
+    elif len(logs._segments) > MAX_SEGMENTS:
+        problem = (
+            f"by: the column has {len(logs._segments):,} values, above the limit of {MAX_SEGMENTS} "
+            "segments. Group the rare ones, or name another column."
+        )
+    elif not (organic and np.isfinite(logs.observed_until).all()) and (early := _unexposed(logs)):
+        problem = (
+            f"{early:,} conversions come before any impression, so users do convert without an ad. "
+            "Drop --no-organic, and give observation an end."
+        )
     elif logs.horizon > 1 and auctions["same_round"] and not logs.has_auction[:, 1:].any():
         length = describe_duration(logs.round_length.total_seconds() * 1e6)
         problem = (
@@ -81,30 +89,29 @@ def check_support(logs: Logs) -> None:
     )
 
 
+def _unexposed(logs: Logs) -> int:
+    first_win = np.where(logs.won, logs.auction_time, np.inf).min(axis=1)
+    return int(np.count_nonzero(logs.time < first_win[logs.episode]))
+
+
 def about_effects(logs: Logs, effects: Effects, prompt: Contrast | None) -> list[str]:
-    estimate, doubts = effects.estimate, []
-    auctions, conversions = logs.rows["auctions"], logs.rows["conversions"]
-    is_clear = estimate.effect > Z_95 * estimate.effect_se
-    if not is_clear and prompt and prompt.effect > 3 * prompt.se:
+    auctions, conversions, doubts = logs.rows["auctions"], logs.rows["conversions"], []
+    if not effects.fit.converged:
+        doubts.append("The fit did not converge, so the model's figures are provisional.")
+    elif effects.fit.misfits:
+        doubts.append(
+            f"The {effects.fit.family} delay does not describe the timing of these conversions, so "
+            "the effects may be biased. Try another --delay."
+        )
+    if not effects.sureness() and prompt and prompt.effect > 3 * prompt.se:
         doubts.append(
             "The hold-outs show that the ads cause conversions within a round, but not how many "
-            "in all, so bids are lowered. Holding out whole users measures the total best."
+            "in all, so every bid is 0. Holding out whole users measures the total best."
         )
-    elif not is_clear:
+    elif not effects.sureness():
         doubts.append(
             "The log does not show that these ads cause conversions: the total effect is not "
-            "clearly above zero. Bids are lowered to match."
-        )
-        if effects.method.estimator == "holdout":
-            doubts.append(
-                "The hold-outs may be too few. --estimator likelihood is more precise, but assumes "
-                "that winning is unrelated to converting anyway."
-            )
-    if auctions["same_round"] > 0.02 * auctions["used"]:
-        doubts.append(
-            f"{auctions['same_round']:,} auctions share a round with an earlier one, but the plan "
-            f"bids once a round. A won round held {logs.impressions_per_win:.2f} impressions on "
-            "average, and bids are divided by that. A shorter --round-length fits this log better."
+            "clearly above zero. So every bid is 0."
         )
     if auctions["beyond_horizon"] > 0.5 * auctions["total"]:
         doubts.append(
@@ -120,37 +127,32 @@ def about_effects(logs: Logs, effects: Effects, prompt: Contrast | None) -> list
         doubts.append(
             f"No user has an auction after round {last}. Check --horizon and --round-length."
         )
-    reachable = logs.horizon * (logs.horizon + 1) // 2
-    if unknown := reachable - int(np.count_nonzero(estimate.identified)):
-        share = np.average(
-            ~np.asarray(estimate.identified), weights=np.asarray(estimate.wins, float)
-        )
-        left_out = "" if effects.method.uses_contrast else ", which the total effect leaves out"
-        doubts.append(
-            f"The log cannot measure {unknown:,} of the {reachable:,} cells. They hold {share:.1%} "
-            f"of its wins{left_out}. Their bids borrow the effect at similar gaps."
-        )
     return doubts
 
 
-def about_market(
-    seen: LogMarket, model: Model, policy: np.ndarray, max_bid: float | None
-) -> list[str]:
+def about_market(seen: LogMarket, top: float, max_bid: float | None) -> list[str]:
+    """`top` is the highest of the new bids."""
     if seen.estimate is None:
         return [
             *seen.warnings,
             "The log has neither bids nor prices, so the bids assume evenly spread prices and "
             "nothing caps them. Check them, or give real prices with --prices.",
         ]
-    capped = np.count_nonzero(policy >= np.asarray(model.max_bid))
-    if not capped or (max_bid is not None and max_bid <= seen.estimate.max_bid):
+    explored = seen.estimate.max_bid
+    if top < explored * (1 - 1e-6) or (max_bid is not None and max_bid <= explored):
         return seen.warnings
-    return [
-        *seen.warnings,
-        f"In {capped:,} of the cells the bid is capped at {seen.estimate.max_bid:.4g}, the highest "
-        "level that the log explores. Higher bids may pay: try some, or give real prices with "
-        "--prices.",
-    ]
+    if top > explored * (1 + 1e-6):
+        doubt = (
+            f"Bids go up to {top:.3g}, but the log explores prices only up to {explored:.4g}, "
+            "where the table by round is capped. Higher prices are extrapolated: watch the spend "
+            "at first, or give real prices with --prices."
+        )
+    else:
+        doubt = (
+            f"Some bids are capped at {explored:.4g}, the highest level that the log explores. "
+            "Higher bids may pay: try some, or give real prices with --prices."
+        )
+    return [*seen.warnings, doubt]
 
 
 def obstacle_to_gain(logs: Logs, passed: bool, seen: LogMarket, first_price: bool) -> str | None:
@@ -169,7 +171,7 @@ def about_gain(gain: Gain) -> list[str]:
         doubts.append("The new bids are not clearly better than the logged ones.")
     if gain.unseen_share > 0.05:
         doubts.append(
-            f"{gain.unseen_share:.0%} of the new bids' wins fall in cells that the log cannot "
-            "measure, so the gain partly rests on borrowed effects."
+            f"{gain.unseen_share:.0%} of the new bids' wins come at an age and a time since the "
+            "last ad that the log cannot measure, so the gain partly rests on borrowed effects."
         )
     return doubts

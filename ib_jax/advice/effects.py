@@ -1,135 +1,139 @@
-"""Choosing the estimator and the delay family that a log supports."""
+"""A fit's effects, summed as advice needs them: in all, by segment, and by round and gap."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from ib_jax.advice.experiment import (
-    LEAST_SPELLS,
-    LEAST_USERS,
-    Variance,
-    design,
-    measure,
-    with_total,
-)
-from ib_jax.advice.holdout_timing import REJECT, timing_misfit
-from ib_jax.delays import FAMILIES
-from ib_jax.estimators.estimate import Estimate, FitWarning
-from ib_jax.estimators.holdout.solve import fit_holdout
-from ib_jax.estimators.likelihood.fit import fit
-from ib_jax.estimators.shrinkage import Smoothed, smooth
-from ib_jax.logs.logs import Logs
+from ib_jax._core import checks
+from ib_jax.advice.contrast import Contrast
+from ib_jax.estimators.estimate import Estimate
+from ib_jax.estimators.real_time.fit import RealTimeFit
+from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.estimators.real_time.priors import Normal
+from ib_jax.estimators.real_time.surface import summing, tents
+from ib_jax.estimators.shrinkage import smooth
 
-ESTIMATORS = ("auto", "likelihood", "holdout")
-_smooth = jax.jit(lambda beta, precision, level: smooth(beta, lambda _: precision, level))
+Z_95 = 1.959964
+
+_BATCH = 1_000_000
+_smooth = jax.jit(lambda beta, precision, level: smooth(beta, lambda _: precision, level).mean)
 
 
-class Method(NamedTuple):
-    """What a fit on part of the users repeats."""
+class Tallies(NamedTuple):
+    """Sums of the surface's basis over the log's wins, as sparse matrices. A cell is flat."""
 
-    estimator: str  # "likelihood", or the `design` of the hold-outs.
-    delay: str
-    organic: bool | str  # As in `fit`.
-    uses_contrast: bool = False  # Whether the total is the experiment's and not the model's.
-    is_flat: bool = False  # Whether every cell is given the mean effect.
+    opening: Any  # [cell, coefficient], of the first impression of each round.
+    whole: Any  # [cell, coefficient], of all its impressions.
+    watched: Any  # The same, each counted by the share of its effect that was watched.
+    segments: Any  # [segment, coefficient]
 
 
 class Effects(NamedTuple):
-    method: Method
-    estimate: Estimate
-    variance: Variance
-    warnings: list[str]
+    fit: RealTimeFit
+    tallies: Tallies
+    wins: Int[np.ndarray, "round gap"]  # Rounds that were won.
+    num_users: int
+    uses_contrast: bool = False  # Whether the total is the experiment's and not the model's.
 
-    def steadied(self) -> Smoothed:
-        """The effects to bid on, which are never negative."""
-        e = self.estimate
-        known = np.asarray(e.identified) & (np.asarray(e.wins) > 0)
-        if not known.any():
-            return Smoothed(np.zeros(known.shape), np.zeros(known.shape))
-        beta, se, wins = (np.asarray(x, float)[known] for x in (e.beta, e.beta_se, e.wins))
+    @classmethod
+    def of(cls, h: Histories, fit: RealTimeFit) -> "Effects":
+        parts = [_tally(part, fit) for part in h.batches(_BATCH) if part.won.any()]
+        tallies = Tallies(*map(sum, zip(*parts, strict=True)))
+        wins = tallies.opening[:, [0]].toarray().reshape(h.horizon, h.horizon)
+        return cls(fit, tallies, wins.round().astype(int), h.num_users)
+
+    def total(self, watched: bool = False) -> Contrast:
+        """Conversions per user."""
+        table = self.tallies.watched if watched else self.tallies.whole
+        return Contrast(*self.fit.effects.total(table.sum(axis=0) / self.num_users))
+
+    def by_segment(self) -> list[Contrast]:
+        """Conversions in all."""
+        return [Contrast(*self.fit.effects.total(row)) for row in self.tallies.segments.toarray()]
+
+    def sureness(self) -> float:
+        """The share of their effects to bid on: 0 unless the log shows some, and soon 1."""
+        found = [self.total(), *self.by_segment()]
+        needed = [Z_95, *[(Z_95**2 + 4 * np.log(len(found))) ** 0.5] * (len(found) - 1)]
+        best = max(x.effect / (z * max(x.se, 1e-300)) for x, z in zip(found, needed, strict=True))
+        return float(1 - max(best, 1) ** -4)
+
+    def with_total(self, total: Contrast) -> "Effects":
+        """Scales the effects to add up to `total`. If they show no shape, it shifts them."""
+        weights, (own, se) = self.tallies.whole.sum(axis=0) / self.num_users, self.total()
+        along = self.fit.effects.mean if own > 3 * se else np.eye(1, len(weights))[0]
+        along = along / (weights @ along)
+
+        def moved(found: Normal) -> Normal:
+            kept = found.covariance - np.outer(along, weights @ found.covariance)
+            kept -= np.outer(kept @ weights, along)
+            mean = found.mean + along * (total.effect - weights @ found.mean)
+            return Normal(mean, kept + np.outer(along, along) * total.se**2)
+
+        fit = self.fit._replace(effects=moved(self.fit.effects), unshrunk=moved(self.fit.unshrunk))
+        # The contrast has counted only what was watched.
+        tallies = self.tallies._replace(watched=self.tallies.whole)
+        return self._replace(fit=fit, tallies=tallies, uses_contrast=True)
+
+    def with_doubt(self, bias: float) -> "Effects":
+        """Counts a bias that a check has found, in conversions per user, as error in the level."""
+        mean, covariance = self.fit.effects
+        covariance = covariance.copy()
+        covariance[0, 0] += (bias * self.num_users / self.tallies.whole[:, [0]].sum()) ** 2
+        return self._replace(fit=self.fit._replace(effects=Normal(mean, covariance)))
+
+    def table(self, sums: Any) -> tuple[Float[np.ndarray, "round gap"], np.ndarray]:
+        """Each cell's own mean for a won round, and its error: infinite if it is not measured."""
+        (mean, covariance), surface = self.fit.unshrunk, self.fit.surface
+        wins, rows = np.maximum(self.wins, 1), sums[surface.cells]
+        variance = np.full(wins.size, np.inf)
+        variance[surface.cells] = rows.multiply(rows @ covariance).sum(axis=1)
+        se = np.sqrt(np.maximum(variance, 0)).reshape(wins.shape) / wins
+        return (sums @ mean).reshape(wins.shape) / wins, np.where(
+            se < 15 * surface.typical, se, np.inf
+        )
+
+    def steadied(self) -> Float[np.ndarray, "round gap"]:
+        """The effect of a round's first impression, to bid on. It is never negative."""
+        beta, se = self.table(self.tallies.opening)
+        if not (known := se < np.inf).any():
+            return np.zeros(known.shape)
+        wins = self.wins[known]
         # A count's own error shrinks with the count, so a lucky low cell would look precise.
-        noise = np.maximum(se**2, np.average(se**2 * wins, weights=wins) / wins)
-        mean = np.average(beta, weights=wins)
-        level = max(mean, self.error(np.asarray(e.wins) / wins.sum()), 1e-12)
+        noise = np.maximum(se[known] ** 2, np.average(se[known] ** 2 * wins, weights=wins) / wins)
+        level = max(np.average(beta[known], weights=wins), (1 / noise).sum() ** -0.5, 1e-12)
         precision = np.zeros(known.shape)
         precision[known] = 1 / np.maximum(noise, (1e-4 * level) ** 2)
-        smoothed = _smooth(np.where(known, e.beta, 0), precision, level)
-        # James-Stein: an effect that might be nothing is bid on as if it were nearly nothing.
-        sure = 1 - 1 / max(float(e.effect) / max(float(e.effect_se), 1e-30), 1) ** 2
-        return Smoothed(sure * np.maximum(np.asarray(smoothed.mean), 0), np.asarray(smoothed.sd))
+        return self.sureness() * np.maximum(np.asarray(_smooth(beta * known, precision, level)), 0)
 
-    def error(self, weights: np.ndarray) -> float:
-        """The standard error of sum(weights * beta), over the identified cells."""
-        return self.variance(weights * np.asarray(self.estimate.identified)) ** 0.5
-
-    def filled(self) -> np.ndarray:
-        """[H, H], the estimates, with steadied ones in the cells that are not identified."""
-        return np.where(self.estimate.identified, self.estimate.beta, self.steadied().mean)
-
-
-def choose_and_estimate(logs: Logs, estimator: str, delay: str, organic: bool) -> Effects:
-    """Uses hold-outs where they are random, and the delay family that fits best."""
-    if estimator == "holdout" and logs.held_out is None:
-        raise ValueError(
-            "estimator: 'holdout' needs hold-outs, and no row of the auction log has held_out set. "
-            "Name the column with --column held_out=NAME, or leave the estimator to be chosen."
-        )
-    held, doubts = design(logs), []
-    if logs.held_out is not None and held is None and estimator == "auto":
-        doubts.append(
-            f"The hold-outs could not be used: that takes {LEAST_USERS} users who were held out, "
-            f"and as many who were bid on. If all are held out at once, it takes {LEAST_SPELLS} "
-            "spells with or without ads."
-        )
-    chosen = {"auto": held or "likelihood", "holdout": held or "holdout"}.get(estimator, estimator)
-    method = Method(chosen, delay, organic)
-    try:
-        effects = estimate_effects(logs, method)
-    except ValueError as error:
-        if held is None or not str(error).startswith("held_out"):
-            raise
-        # Hold-outs that last several rounds still suit the plain contrast.
-        effects = estimate_effects(logs, method._replace(estimator="auction_holdout"))
-    return effects._replace(warnings=effects.warnings + doubts)
+    def estimate(self, h: Histories, organic: bool) -> Estimate:
+        beta, se = self.table(self.tallies.whole)
+        (effect, effect_se), (caused, caused_se) = self.total(), self.total(watched=True)
+        count, time = len(h.buyer) / h.num_users, h.until.mean()
+        figures = {
+            "beta": beta,
+            "beta_se": np.tril(se),
+            "effect": effect,
+            "effect_se": effect_se,
+            "organic_rate": organic * max(count - caused, 0) / time,
+            "organic_rate_se": organic * np.hypot(caused_se, (count / h.num_users) ** 0.5) / time,
+            "log_likelihood": self.fit.log_likelihood,
+        }
+        arrays = {name: np.asarray(x, checks.float_type()) for name, x in figures.items()} | {
+            "identified": se < np.inf,
+            "wins": self.wins.astype(np.int32),
+            "converged": np.asarray(self.fit.converged),
+        }
+        return Estimate(**jax.device_put(arrays), delay=self.fit.delay, delay_se=self.fit.delay_se)
 
 
-def estimate_effects(logs: Logs, method: Method) -> Effects:
-    """One fit, with its warnings as sentences. Advice calls the estimators nowhere else."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        if method.estimator == "holdout":
-            estimate = _fit_holdout(logs, method.delay)
-        else:
-            estimate = fit(logs.episodes, method.delay, method.organic)
-    if any("demand is not constant" in str(warning.message) for warning in caught):
-        return estimate_effects(logs, method._replace(organic="flexible"))
-    family = next(name for name, kind in FAMILIES.items() if kind is type(estimate.delay))
-    method = method._replace(delay=family)
-
-    problems = []
-    if not estimate.converged:
-        problems.append("The fit did not converge, so the model's figures are provisional.")
-    elif any("delay does not fit" in str(warning.message) for warning in caught):
-        problems.append(
-            f"The {method.delay} delay does not describe the timing of these conversions, so the "
-            "effects may be biased. Try another --delay."
-        )
-    if method.uses_contrast:
-        total = measure(logs)
-        return Effects(
-            method, *with_total(estimate, total, logs.num_users, method.is_flat), problems
-        )
-    covariance = estimate._covariance
-    assert covariance is not None
-    return Effects(method, estimate, lambda weights: float(covariance.variance(weights)), problems)
-
-
-def _fit_holdout(logs: Logs, delay: str) -> Estimate:
-    """The histogram has one law for all rounds, so it can be worse even than a rejected family."""
-    simple = fit_holdout(logs.episodes, "exponential" if delay == "auto" else delay)
-    if delay != "auto" or (to_beat := timing_misfit(logs, simple)) <= REJECT:
-        return simple
-    flexible = fit_holdout(logs.episodes, "histogram")
-    return flexible if timing_misfit(logs, flexible) < to_beat else simple
+def _tally(h: Histories, fit: RealTimeFit) -> Tallies:
+    basis, cell, size = fit.surface.of_wins(h), h.cell[h.won], h.horizon**2
+    opens = cell >= 0
+    cell = cell[np.maximum.accumulate(np.arange(len(cell)) * opens)]
+    ends, rounds = tents((h.until[h.user] - h.time)[h.won], fit.edges, log=False), h.round[h.won]
+    seen = sum(fit.arrived[rounds, edge] * weight for edge, weight in ends)
+    by_cell = (summing(cell, size, weight) @ basis for weight in (opens, 1.0, seen))
+    return Tallies(*by_cell, summing(h.segment[h.won], h.num_segments) @ basis)  # type: ignore[call-arg]

@@ -1,18 +1,21 @@
-"""The gain of new bids over the logged ones, chosen on half of the users and scored on the rest."""
+"""The log's auctions again, under the new bids and under the logged ones."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
-from ib_jax.advice.effects import Effects, Method, estimate_effects
-from ib_jax.logs.logs import Logs, cells, some_users, tally
-from ib_jax.model import Model
-from ib_jax.planning.evaluate import chances_and_costs, outcomes, reach
-from ib_jax.planning.plan import plan
+from ib_jax._core import checks
+from ib_jax.advice.effects import Z_95, Effects
+from ib_jax.advice.events import some_users
+from ib_jax.advice.market import LogMarket
+from ib_jax.advice.values import Values
+from ib_jax.auctions import Auction
+from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.planning.real_time import Grid, Offers, Streams, expected_spend
 
-Z_95 = 1.959964
+_AUCTIONS = 1_500_000
 
 
 class Gain(NamedTuple):
@@ -24,89 +27,115 @@ class Gain(NamedTuple):
     unseen_share: float  # Of the new bids' wins: those in cells that the log cannot measure.
 
 
-class _Half(NamedTuple):
-    logs: Logs
-    effects: Effects
-    model: Model  # With the market of this half's own auctions.
-    policy: Array
+class Outcome(NamedTuple):
+    """Per user."""
+
+    impressions: float
+    spend: float
+    conversions: float  # Incremental, like their `value`.
+    conversions_se: float
+    value: float
 
 
-def cross_fitted_gain(
-    logs: Logs,
-    method: Method,
-    build: Callable[[Logs, Effects], tuple[Model, Model]],
-    pays_bid: bool,
-) -> Gain:
-    """Averages both ways round. `build` gives a model to plan with and a model to score with."""
-    # Equal sizes share one compiled fit. Ids may follow the hold-outs, so the split is random.
-    rank, size = np.random.default_rng(0).permutation(logs.num_users), logs.num_users // 2
-    halves = []
-    for side in (0, 1):
-        part = some_users(logs, rank // size == side)
-        effects = estimate_effects(part, method)
-        planning, scoring = build(part, effects)
-        halves.append(_Half(part, effects, scoring, plan(planning).policy))
-    scores = [
-        _score(halves[i].policy, halves[1 - i], logs.impressions_per_win, pays_bid) for i in (0, 1)
-    ]
-    # The errors are averaged, not pooled: a half's noise is in its score and in its bids.
-    gain, se, unseen = map(float, np.mean(scores, axis=0))
-    return Gain(gain, gain - Z_95 * se, gain + Z_95 * se, unseen)
+class Play(NamedTuple):
+    won: Bool[np.ndarray, " auction"]
+    paid: Float[np.ndarray, " auction"]
 
 
-def _score(
-    policy: Array, judge: _Half, impressions_per_win: float, pays_bid: bool
-) -> tuple[float, float, float]:
-    """The gain, its standard error and the unseen share. Steadied effects would flatter it."""
-    model, estimate = judge.model, judge.effects.estimate
-    new = outcomes(model, policy)
-    wins = np.asarray(new.win_probability, float)
-    old_wins, old_spend = _logged_outcomes(judge.logs, model, pays_bid)
-    weights = float(model.value) / impressions_per_win * (wins - old_wins)
+class Replay:
+    """A sample of a log's users. A price that the log lacks is drawn from its market."""
 
-    known = np.asarray(estimate.identified)
-    guess, spread = judge.effects.steadied()
-    gain = (weights * np.where(known, estimate.beta, guess)).sum() - float(new.spend) + old_spend
-    guessed = np.abs(weights) * ~known * np.maximum(spread, guess / 2)
-    se = np.hypot(judge.effects.error(weights), guessed.sum())
-    return gain, se, (wins * ~known).sum() / max(wins.sum(), 1e-30)
+    def __init__(self, whole: Histories, market: LogMarket, auction: Auction, grid: Grid) -> None:
+        kept = some_users(whole, _AUCTIONS)
+        self.histories = h = whole.of(kept)
+        self.streams, self.auction = Streams(grid, h.count, h.age, h.segment), auction
+        self.luck, self.round = np.random.default_rng(1).random(len(h.user)), h.round
+        self.logged_bid = market.bid[kept[whole.user]]
+        if market.is_measured:
+            self.price = market.drawn_prices(h, kept[whole.user])
+            self.hurdle = np.maximum(
+                self.price, np.broadcast_to(auction.reserve, h.horizon)[self.round]
+            )
+
+    def expected_spend(self, offer: Offers) -> float:
+        """Per user, in the market that the bids were planned for."""
+        weight = np.full(len(self.luck), 1 / self.histories.num_users)
+        return expected_spend(self.streams, weight, self.luck, offer)
+
+    def spend(self, offer: Offers) -> float:
+        """Per user, at the log's prices."""
+        return float(self.new(offer.bid).paid.sum() / self.histories.num_users)
+
+    def new(self, bids: Float[np.ndarray, "row rest"]) -> Play:
+        bid, won, _ = self.streams.replay(bids, self.hurdle)
+        return self._play(won, bid)
+
+    def logged(self) -> Play:
+        """With nothing held out, each state would have had its logged win rate and mean cost."""
+        h, grid = self.histories, self.streams.grid
+        actual = self._play(h.won, np.where(np.isnan(self.logged_bid), self.price, self.logged_bid))
+        if h.bid_on.all():
+            return actual
+        row, shape = grid.row(h.segment, h.age), (h.num_segments, len(grid.ages), len(grid.rests))
+        state = row * shape[2] + grid.column(h.since)
+
+        def mean(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+            """A thin state leans on its segment's other ages."""
+            total, count = (
+                np.bincount(state, x, np.prod(shape)).reshape(shape) for x in (values, among)
+            )
+            usual = total.sum() / count.sum()
+            usual = (total.sum(1, keepdims=True) + 0.01 * usual) / (
+                count.sum(1, keepdims=True) + 0.01
+            )
+            return ((total + usual) / (count + 1)).reshape(-1, shape[2])
+
+        _, won, column = self.streams.replay(mean(h.won, h.bid_on), self.luck)
+        return Play(won, won * mean(actual.paid, h.won)[row, column])
+
+    def _play(self, won: np.ndarray, bid: np.ndarray) -> Play:
+        paid = self.auction.payment(*checks.to_device((bid, self.price, self.round)))
+        return Play(won, np.where(won, np.asarray(paid), 0).astype(float))
 
 
-def _logged_outcomes(logs: Logs, model: Model, pays_bid: bool) -> tuple[np.ndarray, float]:
-    """The chance of a win in each cell, and the spend, of the logged bidding with no hold-outs."""
-    horizon, index = logs.horizon, cells(logs.won)
-    bidding = logs.has_auction if logs.held_out is None else logs.has_auction & ~logs.held_out
+class _Score(NamedTuple):
+    outcome: Outcome
+    weights: Float[np.ndarray, " coefficient"]  # Of the value per user.
+    utility: Float[np.ndarray, " user"]
+    cells: np.ndarray  # Of the wins that open a round.
 
-    def mean(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """[H, H], by cell. An empty cell has the mean of its round, or failing that of all."""
-        where = where & ~np.isnan(values)
-        cell = index[where]
-        total, count = tally(cell, horizon, values[where]), tally(cell, horizon)
-        means = total.sum() / max(1, count.sum())
-        for t, n in ((total.sum(1, keepdims=True), count.sum(1, keepdims=True)), (total, count)):
-            means = np.where(n > 0, t / np.maximum(n, 1), means)
-        return means
 
-    paid = logs.bid if pays_bid else logs.price
-    assert paid is not None
-    chance = mean(logs.first_won, bidding)
-    cost = chance * mean(paid, logs.first_won)
-    if logs.bid is not None:
-        # The model has one kind of user, so both sets of bids must be scored for that user: each
-        # round keeps its wins and its spend, but the market spreads them over the gaps.
-        auctions = tally(index[bidding], horizon)
-        shapes = np.asarray(chances_and_costs(model, mean(logs.bid, bidding)), float)
-        chance, cost = (
-            _rescaled(shape, actual, auctions)
-            for shape, actual in zip(shapes, (chance, cost), strict=True)
+def compare(
+    replay: Replay,
+    bids: np.ndarray,
+    explored: float,
+    effects: Effects,
+    values: Values,
+    known: np.ndarray,
+) -> tuple[Gain, Outcome, Outcome]:
+    """The gain, and the outcomes before and after. `known` [H, H] marks the measured cells."""
+
+    def score(play: Play) -> _Score:
+        h = dataclasses.replace(replay.histories, won=play.won)
+        basis, value = effects.fit.surface.of_wins(h), values.by_segment[h.segment[h.won]]
+        earned, users = value * (basis @ effects.fit.effects.mean), h.num_users
+        caused = effects.fit.effects.total(basis.sum(axis=0) / users)
+        outcome = Outcome(
+            len(value) / users, float(play.paid.sum() / users), *caused, float(earned.sum() / users)
         )
+        utility = np.bincount(h.user[h.won], earned - play.paid[h.won], users)
+        return _Score(outcome, value @ basis / users, utility, (cell := h.cell[h.won])[cell >= 0])
 
-    rate = logs.auction_rate[:, None]
-    chance = rate * np.minimum(chance, 1)
-    reached = np.asarray(reach(chance), float)
-    return reached * chance, float((reached * rate * cost).sum())
-
-
-def _rescaled(shape: np.ndarray, actual: np.ndarray, auctions: np.ndarray) -> np.ndarray:
-    wanted, got = ((table * auctions).sum(axis=1, keepdims=True) for table in (actual, shape))
-    return np.where(got > 0, shape * wanted / np.maximum(got, 1e-30), actual)
+    before, after = score(replay.logged()), score(replay.new(bids))
+    change = after.utility - before.utility
+    errors = [
+        effects.fit.effects.total(after.weights - before.weights)[1],
+        change.std() / len(change) ** 0.5,
+        values.relative_se * (after.outcome.value - before.outcome.value),
+    ]
+    if bids.max() > explored:  # What is gained at prices that nobody saw may be off by a quarter.
+        capped = score(replay.new(np.minimum(bids, explored)))
+        errors.append((after.utility - capped.utility).mean() / 4)
+    gain, margin = float(change.mean()), Z_95 * float(np.linalg.norm(errors))
+    unseen = np.count_nonzero(~known.ravel()[after.cells]) / max(len(after.cells), 1)
+    return Gain(gain, gain - margin, gain + margin, float(unseen)), before.outcome, after.outcome

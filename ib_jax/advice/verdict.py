@@ -1,113 +1,174 @@
-"""Checking a fit against placebos and the experiment, and choosing whose total to report."""
+"""Fitting, checking against placebos and the experiment, and choosing whose total to report."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ib_jax.advice.contrast import Contrast, auctions_of, conversions_of, foresight
 from ib_jax.advice.effects import Effects
-from ib_jax.advice.experiment import design, measure, with_total
-from ib_jax.advice.placebo import has_only_impressions, leftover, prior_conversion_ratio
-from ib_jax.logs.logs import Logs
+from ib_jax.advice.events import some_users
+from ib_jax.advice.experiment import LEAST_SPELLS, LEAST_USERS, design, measure
+from ib_jax.advice.placebo import leftover, uncredited
+from ib_jax.estimators.real_time.demand import has_losses
+from ib_jax.estimators.real_time.fit import fit_real_time
+from ib_jax.estimators.real_time.histories import Histories
 
-_Z_FORESIGHT, _Z_PLACEBO, _Z_DISAGREE = 4.0, 3.3, 2.6  # The last two are levels of 0.001 and 0.01.
+ESTIMATORS = ("auto", "likelihood", "holdout")
+
+_Z_FORESIGHT, _Z_FAIL = 4.0, 3.3  # The latter is a level of 0.001.
 _TOLERATED = 0.1  # A smaller relative flaw fails no check, however many the users.
+_SURER = 0.8  # The model must beat the contrast's error by this factor to be worth its assumptions.
+_CHECKED_AUCTIONS = 1_000_000
 
 _ONLY_IMPRESSIONS = (
     "A log of impressions alone cannot separate the effect of ads from that of being online: "
     "people buy when they are online, and that is also when they see ads. All of the effect "
     "shown may be that. Add the auctions that were lost, or hold some out at random."
 )
-_FLAT = (
-    "They give the total but not the fatigue curve, so every cell is given the mean effect. Bids "
-    "that ignore fatigue may earn less than the logged ones: hold out whole rounds to measure it."
+_TOO_FEW = (
+    f"The hold-outs could not be used: that takes {LEAST_USERS} users who were held out, and as "
+    f"many who were bid on. If all are held out at once, it takes {LEAST_SPELLS} spells with or "
+    "without ads."
 )
 
 
 class Verdict(NamedTuple):
+    estimator: str  # "likelihood", or the `design` of the hold-outs.
+    controlled: bool  # Whether the model measures the effect by hold-outs alone.
     modelled: Contrast  # The model's own total.
     placebo: Contrast | None  # None, like `prompt`, where the log cannot show it.
     passed: bool  # Whether every check passed.
     cautions: list[str]  # What must be read before any figure.
+    warnings: list[str]
     experiment: Contrast | None  # The plain contrast with the hold-outs, in all the time watched.
     prompt: Contrast | None  # The same within a round of each ad.
 
 
-def judge(logs: Logs, effects: Effects) -> tuple[Effects, Verdict]:
-    """Runs the checks, and gives the total to the experiment if that knows it better."""
-    method, estimate, beta, held = effects.method, effects.estimate, effects.filled(), design(logs)
-    modelled = Contrast(float(estimate.effect), float(estimate.effect_se))
-    by_holdout = method.estimator == "holdout"
+class _Checked(NamedTuple):
+    effects: Effects
+    placebo: Contrast
+    failures: list[str]
+    bias: float  # The greatest that a check is sure of, in conversions per user.
 
-    def flaw(found: Contrast, z: float) -> float:
-        # The likelihood's own noise only narrows the gap, since no contrast is more precise.
-        se = np.hypot(found.se, modelled.se if by_holdout else 0)
-        return abs(found.effect) if abs(found.effect) > z * se else 0.0
+
+def judge(
+    h: Histories, estimator: str, delay: str, organic: bool, progress: Callable[[str], None]
+) -> tuple[Effects, Verdict]:
+    """Falls back on the hold-outs if the model fails, and on their contrast if that is surer."""
+    held, sample = design(h), h.of(some_users(h, _CHECKED_AUCTIONS))
+    if estimator == "holdout" and held is None:
+        cause = "No row of the auction log has held_out set." if h.bid_on.all() else _TOO_FEW
+        raise ValueError(
+            f"estimator: 'holdout' needs hold-outs. {cause} Name the column with --column "
+            "held_out=NAME, or leave the estimator to be chosen."
+        )
+    warnings = [_TOO_FEW] if held is None and estimator == "auto" and not h.bid_on.all() else []
 
     def if_telling(found: Contrast) -> Contrast | None:
-        return found if found.se < len(logs.time) / logs.num_users else None
+        return found if found.se < len(h.buyer) / h.num_users else None
 
-    placebo = leftover(logs, beta, estimate.delay, by_holdout, window=1)
-    bias, discord = flaw(placebo, _Z_PLACEBO), 0.0
     experiment = prompt = None
+    cautions: list[str] = []
     if held:
-        experiment, prompt = measure(logs), if_telling(measure(logs, window=1))
-        discord = flaw(leftover(logs, beta, estimate.delay, True, np.inf), _Z_DISAGREE)
+        progress("Comparing with the hold-outs")
+        experiment, prompt = measure(h), if_telling(measure(sample, window=1))
+        cautions = _about_randomness(sample)
 
-    failures = []
-    if bias > _TOLERATED * abs(modelled.effect):
+    def fitted(controlled: bool) -> _Checked:
+        progress("Estimating the effects" + " from the hold-outs alone" * controlled)
+        fit = fit_real_time(
+            h, delay, organic, controlled, lambda x: progress(f"{x:.0%} of the users")
+        )
+        progress("Checking them against placebos")
+        return _check(sample, Effects.of(h, fit), experiment, controlled)
+
+    controlled, may_use = estimator == "holdout", bool(held) and estimator != "likelihood"
+    checked = fitted(controlled)
+    if checked.failures and may_use and organic and not controlled:
+        warnings.append(
+            f"Won auctions are not like lost ones. {' '.join(checked.failures)} So the effects "
+            "come from the hold-outs alone, and are less precise."
+        )
+        checked, controlled = fitted(True), True
+    effects, placebo, failures, bias = checked
+    modelled, passed = effects.total(), not (failures or cautions)
+
+    if may_use and experiment is not None:
+        # Where all users are held out at once, the model's error leaves out how days differ.
+        is_surer = held != "time_holdout" and modelled.se < _SURER * experiment.se
+        if failures or bias or not (effects.fit.converged and is_surer):
+            effects = effects.with_total(experiment)
+        if failures:
+            warnings.append(
+                f"{' '.join(failures)} So the total effect is the hold-outs' own, and its split "
+                "over times and segments, on which the bids rest, is in doubt."
+            )
+    elif failures:
+        effects = effects.with_doubt(bias)
+        cautions.append(
+            "Do not rely on these effects or bids: the log contradicts their assumptions. "
+            f"{' '.join(failures)} "
+            f"{'Use the hold-outs' if held else 'Hold out users or days at random'}, and fit again."
+        )
+    if not (has_losses(h) or held):
+        cautions.insert(0, _ONLY_IMPRESSIONS)
+    name = held if held and may_use else "likelihood"
+    return effects, Verdict(
+        name,
+        controlled,
+        modelled,
+        if_telling(placebo),
+        passed,
+        cautions,
+        warnings,
+        experiment,
+        prompt,
+    )
+
+
+def _check(
+    h: Histories, effects: Effects, experiment: Contrast | None, controlled: bool
+) -> _Checked:
+    remaining, modelled = uncredited(h, effects.fit), effects.total(watched=True)
+
+    def flaw(found: Contrast) -> float:
+        return abs(found.effect) if abs(found.effect) > _Z_FAIL * found.se else 0.0
+
+    placebo, failures, discord = leftover(h, remaining, controlled), [], 0.0
+    if flaw(placebo) > _TOLERATED * abs(modelled.effect):
         failures.append(
             f"The model fails its placebo: it credits the ads with too "
             f"{'many' if placebo.effect < 0 else 'few'} of the conversions that follow them."
         )
-    if discord > _TOLERATED * abs(modelled.effect):
-        failures.append("The model disagrees with the hold-outs.")
-    if not by_holdout and (ratio := prior_conversion_ratio(logs)) is not None:
+    if experiment is not None:
+        # Hausman's test: the two share the noise of the more precise one.
+        se = max(experiment.se**2 - modelled.se**2, experiment.se**2 / 2) ** 0.5
+        discord = flaw(Contrast(experiment.effect - modelled.effect, np.fmax(se, modelled.se)))
+        if not controlled:
+            discord = max(discord, flaw(leftover(h, remaining, by_holdout=True)))
+        if discord > _TOLERATED * abs(modelled.effect):
+            failures.append("The model disagrees with the hold-outs.")
+    if (
+        not controlled
+        and has_losses(h)
+        and (excess := _foreseen(foresight(auctions_of(h, False), remaining)))
+    ):
         failures.append(
-            f"Before any ad, users whose auction was then won had converted {ratio:.2g} times as "
-            "often as users whose auction was lost."
+            f"Before an auction, users for whom it was then won had converted {abs(excess):.0%} "
+            f"{'more' if excess > 0 else 'less'} often than others."
         )
-    cautions = _about_randomness(logs) if held else []
-    passed = not (failures or cautions)
-
-    if experiment is not None and method.estimator != "likelihood":
-        wins = np.asarray(estimate.wins, float)
-        measured = (wins * np.asarray(estimate.identified)).sum() / wins.sum()
-        # Where all users are held out at once, the model's error leaves out how days differ.
-        is_surer = held != "time_holdout" and modelled.se < measured * experiment.se
-        if failures or discord or not (estimate.converged and is_surer):
-            method = method._replace(uses_contrast=True, is_flat=bool(failures) and not by_holdout)
-            adopted = with_total(estimate, experiment, logs.num_users, method.is_flat)
-            told = [*failures, "So the total effect is the hold-outs' own.", _FLAT * method.is_flat]
-            warnings = [" ".join(told).strip()] * bool(failures) + effects.warnings
-            effects = Effects(method, *adopted, warnings)
-    elif failures:
-        effects = _widened(effects, max(bias, discord), logs.num_users)
-        cautions.append(
-            "Do not rely on these effects or bids: the log contradicts their assumptions. "
-            f"{' '.join(failures)} "
-            f"{'Use the hold-outs' if held else 'Hold out rounds at random'}, and fit again."
-        )
-    if has_only_impressions(logs) and not held:
-        cautions.insert(0, _ONLY_IMPRESSIONS)
-    return effects, Verdict(modelled, if_telling(placebo), passed, cautions, experiment, prompt)
+    return _Checked(effects, placebo, failures, max(flaw(placebo), discord))
 
 
-def _about_randomness(logs: Logs) -> list[str]:
-    excess, se = foresight(auctions_of(logs, by_holdout=True), conversions_of(logs))
-    if abs(excess) < max(_Z_FORESIGHT * se, _TOLERATED):
+def _foreseen(found: Contrast) -> float:
+    return found.effect if abs(found.effect) > max(_Z_FORESIGHT * found.se, _TOLERATED) else 0.0
+
+
+def _about_randomness(h: Histories) -> list[str]:
+    if not (excess := _foreseen(foresight(auctions_of(h, by_holdout=True), conversions_of(h)))):
         return []
     return [
         "Do not rely on these effects or bids: the hold-outs are not random. Users who were bid "
         f"on had already converted {'more' if excess > 0 else 'less'} often than those held out."
     ]
-
-
-def _widened(effects: Effects, bias: float, num_users: int) -> Effects:
-    """Counts a bias that a check has found, in conversions per user, as error in the total."""
-    estimate = effects.estimate
-    per_win = bias * num_users / np.asarray(estimate.wins, float).sum()
-    return effects._replace(
-        estimate=estimate.replace(effect_se=(estimate.effect_se**2 + bias**2) ** 0.5),
-        variance=lambda weights: effects.variance(weights) + (weights.sum() * per_win) ** 2,
-    )

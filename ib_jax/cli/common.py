@@ -89,7 +89,7 @@ def check_files(
         plots.check_figure_path(files["plot"])
     check_outputs(
         {"MODEL" if "model" in name else f"--{name}": getattr(args, name) for name in inputs},
-        {f"--{name}": path for name, path in files.items()},
+        {f"--{name}".replace("_", "-"): path for name, path in files.items()},
     )
     return files
 

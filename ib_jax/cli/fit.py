@@ -1,24 +1,34 @@
 """`ib-jax fit`: from an auction log and a conversion log to effects and bids."""
 
 import argparse
+import os
 import sys
 import textwrap
 from typing import Any
 
 from ib_jax import delays
-from ib_jax.advice.advise import advise, check_options
+from ib_jax.advice.advise import Advice, advise, check_options
 from ib_jax.advice.bid_table import write_bid_table
-from ib_jax.advice.document import findings, money, to_document, workings
-from ib_jax.advice.effects import ESTIMATORS
+from ib_jax.advice.document import (
+    Table,
+    before_and_after,
+    findings,
+    sample_bids,
+    segment_table,
+    to_document,
+    workings,
+)
 from ib_jax.advice.market import pays_its_bid
 from ib_jax.advice.report import write_report
+from ib_jax.advice.verdict import ESTIMATORS
 from ib_jax.auctions import RULES, FirstPrice, SecondPrice
-from ib_jax.cli.common import check_files
+from ib_jax.cli.common import check_files, columns
 from ib_jax.cli.market_flags import add_price_arguments, market_from_arguments
 from ib_jax.files.models import save_model
 from ib_jax.logs.read import read_logs
 
-_SHOWN_ROUNDS = 10
+_SHOWN_SEGMENTS = 3
+_LONG_READ = 2**26  # Bytes.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,14 +46,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--value",
         required=True,
-        type=float,
+        type=_value,
         metavar="V",
-        help="a conversion's worth, in the units of the prices",
+        help="a conversion's worth in the units of the prices, or a column of order values",
     )
+    add("--by", metavar="COLUMN", help="a column of the auction log that names segments")
+    add("--budget", type=float, metavar="SPEND", help="a cap on the mean spend per user")
 
     add = parser.add_argument_group("files to write").add_argument
     add("--model", metavar="FILE", help="the fitted model, for the other commands")
-    add("--bids", metavar="FILE", help="the bid table, as CSV")
+    add("--bid-rules", metavar="FILE", help="the bid for every auction, as CSV")
+    add("--bids", metavar="FILE", help="their summary by round and gap, as CSV")
     add("--report", metavar="FILE", help="a self-contained HTML report")
 
     add = parser.add_argument_group("reading the logs").add_argument
@@ -72,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["auto", *delays.FAMILIES],
         default="auto",
         metavar="FAMILY",
-        help=f"{', '.join(delays.FAMILIES)} (default: exponential, or a histogram if that misfits)",
+        help=f"{', '.join(delays.FAMILIES)} (default: the likelier of exponential and histogram)",
     )
     add("--no-organic", action="store_true", help="nobody converts without an ad")
     add("--rule", choices=list(RULES), help="default: second_price, unless wins cost what was bid")
@@ -82,18 +95,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    check_options(args.value, args.max_bid, args.estimator, args.delay)
+    check_options(args.value, args.budget, args.max_bid, args.estimator, args.delay)
     SecondPrice(args.reserve)
-    outputs = check_files(args, ("auctions", "conversions", "prices"), ("model", "bids", "report"))
+    written = "model", "bid_rules", "bids", "report"
+    outputs = check_files(args, ("auctions", "conversions", "prices"), written)
+    named = dict(map(_column, args.column))
+    if isinstance(args.value, str):
+        named["conversion_value"] = args.value
     market = market_from_arguments(args)
-    if sys.stderr.isatty():  # Elsewhere, a bad log leaves its one message alone.
+    size = sum(os.path.getsize(path) for path in args.auctions if os.path.isfile(path))
+    if sys.stderr.isatty() or size > _LONG_READ:  # Elsewhere, a bad log's one message stands alone.
         _progress("Reading the logs")
     logs = read_logs(
         args.auctions,
         args.conversions,
         round_length=args.round_length,
         horizon=args.horizon,
-        columns=dict(map(_column, args.column)),
+        columns=named,
+        by=args.by,
         end=args.end,
         all_won=args.all_won,
         exact_rounds=args.exact_rounds,
@@ -106,6 +125,7 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     advice = advise(
         logs,
         args.value,
+        budget=args.budget,
         auction=rule(args.reserve),
         market=market,
         max_bid=args.max_bid,
@@ -116,16 +136,25 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     )
     if args.model:
         save_model(advice.model, args.model)
+    if args.bid_rules:
+        advice._rule.write(args.bid_rules)
     if args.bids:
         write_bid_table(advice, args.bids)
     if args.report:
         write_report(advice, args.report)
     document = to_document(advice) | {"files": outputs}
-    return document, _summary(document)
+    return document, _summary(advice, document)
 
 
 def _progress(step: str) -> None:
     print(f"{step}...", file=sys.stderr, flush=True)
+
+
+def _value(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _column(mapping: str) -> tuple[str, str]:
@@ -135,7 +164,7 @@ def _column(mapping: str) -> tuple[str, str]:
     return role.strip(), name
 
 
-def _summary(document: dict[str, Any]) -> str:
+def _summary(advice: Advice, document: dict[str, Any]) -> str:
     def wrap(text: str, first: str = "") -> str:
         return textwrap.fill(
             text,
@@ -148,24 +177,26 @@ def _summary(document: dict[str, Any]) -> str:
     def entries(pairs: dict[str, str]) -> list[str]:
         return [wrap(text, f"{name:<20}") for name, text in pairs.items()]
 
-    policy = document["policy"][:_SHOWN_ROUNDS]
-    more = f" (the first {len(policy)} rounds; --bids writes all)" * (
-        document["horizon"] > len(policy)
-    )
+    def table(rows: Table) -> list[str]:
+        return [columns(rows[0], rows[1:])] if rows else []
+
+    def bids(segment: str | None) -> list[str]:
+        among = "" if segment is None else f" in segment {segment!r}"
+        title = f"Bids{among}, by the time since the last ad (--bid-rules writes all):"
+        return [title, *table(sample_bids(advice, segment))]
+
+    largest = sorted(document["segments"], key=lambda x: -x["users"])[:_SHOWN_SEGMENTS]
     blocks = [
         entries(findings(document)),
         [wrap(f"Ranges are 95% intervals. {document['assumption']}")],
-        [
-            f"Bids by round and by rounds since the last impression{more}.",
-            "The last bid in each row is for a user who has seen no ad yet.",
-            "round" + "".join(f" {gap:>8}" for gap in range(1, len(policy) + 1)),
-            *(
-                f"{h:>5}" + "".join(f" {money(bid):>8}" for bid in row)
-                for h, row in enumerate(policy, 1)
-            ),
-        ],
+        table(before_and_after(document)),
+        table(segment_table(document)),
+        *map(bids, [x["name"] for x in largest] or [None]),
         [*entries(workings(document)), *(wrap(note, "Note: ") for note in document["notes"])],
         [wrap(warning, "Warning: ") for warning in document["warnings"]],
-        [f"Wrote the {name} to {path}" for name, path in document["files"].items()],
+        [
+            f"Wrote the {name.replace('_', ' ')} to {path}"
+            for name, path in document["files"].items()
+        ],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -83,6 +83,30 @@ def win_curve(won: np.ndarray, bid: np.ndarray) -> MarketEstimate:
     return _estimate(prices, np.interp(prices, [0, *levels], [0, *rising]), top)
 
 
+def with_tail(estimate: MarketEstimate) -> MarketEstimate:
+    """Spreads the unseen prices as a lognormal that fits the upper half of the seen ones would.
+
+    The result holds for bids up to twice as high. With next to nothing unseen, nothing changes.
+    """
+    from scipy.special import ndtr, ndtri
+
+    prices, weights = (
+        np.asarray(x, float) for x in (estimate.market.prices, estimate.market.weights)
+    )
+    cdf = np.cumsum(weights, axis=1)[:, :-1]
+    pooled, top = cdf.mean(axis=0), max(estimate.max_bid, prices[-2])
+    upper = (pooled > pooled[-1] / 2) & (prices[:-1] > 0)
+    if pooled[-1] > 0.99 or np.count_nonzero(upper) < 3:
+        return estimate
+    line = np.polyfit(np.log(prices[:-1][upper]), ndtri(pooled[upper]), 1)
+    edges = np.geomspace(top, 2 * top, _BID_LEVELS + 1)
+    beyond = ndtr(-np.polyval(line, np.log(edges)))
+    tail = 1 - (1 - cdf[:, -1:]) * beyond[1:] / max(beyond[0], 1e-300)
+    return _estimate(
+        np.append(prices[:-1], (edges[1:] + edges[:-1]) / 2), np.hstack([cdf, tail]), 2 * top
+    )
+
+
 def _sample(values: np.ndarray) -> np.ndarray:
     # At random: a stride could fall in step with the rounds.
     if len(values) <= _SAMPLE:

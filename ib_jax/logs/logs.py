@@ -9,7 +9,7 @@ import numpy as np
 from ib_jax._core.checks import float_type
 from ib_jax._core.packing import with_calendar
 from ib_jax.episodes import Episodes
-from ib_jax.logs.rows import AuctionRows, ConversionRows, select
+from ib_jax.logs.rows import AuctionRows, ConversionRows
 
 _WEEK = 7 * 86_400
 
@@ -21,7 +21,7 @@ class Logs:
     Attributes:
         won: [N, H], whether any auction of the round was won.
         has_auction: [N, H].
-        held_out: [N, H], or None where the log has no hold-outs.
+        held_out: [N, H], whether every auction of the round was, or None with no hold-outs.
         auction_time: [N, H], in rounds: the time of the round's first win, or first auction.
         first_won: [N, H], whether the round's first auction was won.
         bid: [N, H], for the first auction, NaN where missing. None where the log has none.
@@ -60,6 +60,7 @@ class Logs:
     _start: np.ndarray  # [N], seconds since 1970 at which round 1 starts.
     _end: np.ndarray  # [N], the same for the end of observation, which may be inf.
     _segments: tuple[str, ...]  # The text of each code in `_auctions.segment`; () without `by`.
+    _value_column: str | None = None  # The source of `_conversions.value`.
 
     @property
     def num_users(self) -> int:
@@ -99,18 +100,6 @@ class Logs:
         )
 
 
-def some_users(logs: Logs, chosen: np.ndarray) -> Logs:
-    """The logs of the users at a mask. The counts and the rates stay those of all users."""
-    number = np.cumsum(chosen) - 1
-    by_user = "won has_auction held_out auction_time first_won bid price observed_until _start _end"
-    kept = {name: x[chosen] for name in by_user.split() if (x := getattr(logs, name)) is not None}
-    for name in ("_auctions", "_conversions"):
-        rows = select(getattr(logs, name), chosen[getattr(logs, name).user])
-        kept[name] = rows._replace(user=number.astype(rows.user.dtype)[rows.user])
-    time = logs.time[chosen[logs.episode]]
-    return dataclasses.replace(logs, **kept, episode=kept["_conversions"].user, time=time)
-
-
 def cells(won: np.ndarray) -> np.ndarray:
     """[N, H], each round's flat index in an [H, H] table: its round and its gap."""
     horizon = won.shape[1]
@@ -129,6 +118,7 @@ def tally(index: np.ndarray, horizon: int, weights: np.ndarray | None = None) ->
 
 def describe_rows(counts: dict[str, int]) -> str:
     """One log's row counts as a phrase."""
+    counts = counts | {"used": counts["used"] + counts.get("same_round", 0), "same_round": 0}
     fates = [
         f"{n:,} {fate.replace('_', ' ')}" for fate, n in counts.items() if n and fate != "total"
     ]

@@ -1,5 +1,6 @@
 """Reading an advertiser's auction log and conversion log."""
 
+import dataclasses
 import datetime
 from collections.abc import Mapping
 from typing import Any
@@ -61,6 +62,7 @@ def read_logs(
     options = Options(named, all_won, end, time_format, timezone, decimal, encoding, by)
     ledger = Ledger()
     bought, sold, end_time, segments = read_rows(auctions, conversions, options, ledger)
-    return to_rounds(
+    logs = to_rounds(
         bought, sold, Rounds(length, horizon, end_time, exact_rounds), segments, ledger
     )
+    return dataclasses.replace(logs, _value_column=named.get("conversion_value"))

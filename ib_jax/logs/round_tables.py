@@ -53,11 +53,6 @@ def lay_out(
     if held is not None:
         held_out = spread(held, False)
         held_out.ravel()[slot[~held]] = False
-        if mixed := np.unique(slot[held & ~held_out.ravel()[slot]]).size:
-            ledger.warnings.append(
-                f"{mixed:,} rounds have both held-out and other auctions, and count as not held "
-                "out. That favours quiet rounds as hold-outs: hold out whole rounds instead."
-            )
 
     ledger.auctions["used"] = int(np.count_nonzero(is_first))
     ledger.auctions["same_round"] = len(slot) - ledger.auctions["used"]

@@ -5,12 +5,10 @@ import pytest
 
 import ib_jax as ib
 from ib_jax.advice.advise import advise
-from ib_jax.advice.holdout_timing import REJECT, timing_misfit
-from ib_jax.advice.placebo import prior_conversion_ratio
 from ib_jax.logs.read import read_logs
 from tests.log_maker import BETA, HORIZON, MEDIAN, SIGMA, make_logs
 
-USERS = 4000  # One size, and its half, keep compilation short.
+USERS = 4000
 
 
 def logs_of(users=USERS, without=(), **options):
@@ -37,21 +35,14 @@ def test_effects_credit_and_gain_match_the_truth():
         caused * USERS, abs=3.5 * advice.incremental_se
     )
     assert advice.last_touch.sum() > advice.incremental.sum() + 3.5 * advice.incremental_se
-    gain = true_utility(advice.policy) - true_utility(np.full(BETA.shape, 0.4))
+    h, gap = np.indices(BETA.shape)
+    ages = 86400 * np.array([0, 1.25, 2.25])
+    followed = advice.bid(ages[h], np.where(gap < h, ages[h] - ages[h - gap - 1], np.inf))
+    gain = true_utility(followed) - true_utility(np.full(BETA.shape, 0.4))
     assert 0 < advice.gain.low < gain < advice.gain.high
+    assert true_utility(followed) > 0.99 * true_utility(advice.policy)
     assert advice.policy.max() == pytest.approx(0.4)
     assert "assumes that winning an auction is unrelated" in advice.assumption
-
-
-@pytest.mark.slow
-def test_the_gain_is_not_flattered_by_noise():
-    """No bids gain more than the best ones do."""
-    best = ib.plan(ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))).value
-    room = float(best) - true_utility(np.full(BETA.shape, 0.4))
-    gains = [advise(logs_of(seed=seed)[0], 1.0).gain for seed in range(1, 21)]
-    estimates = np.array([gain.estimate for gain in gains])
-    assert estimates.mean() < room + 2 * estimates.std() / np.sqrt(len(gains))
-    assert sum(gain.low <= room for gain in gains) >= 19
 
 
 def test_ads_that_do_nothing_are_not_bid_on():
@@ -65,7 +56,7 @@ def test_a_log_that_always_wins_bids_sanely_in_the_cells_that_it_never_saw():
     assert not advice.estimate.identified[2, 2]
     assert 0.1 < advice.policy[2, 2] < 0.65
     assert advice.gain is None
-    assert any("cannot measure 3 of the 6 cells" in warning for warning in advice.warnings)
+    assert 0.1 < advice.bid(2 * 86400, np.inf) < 0.8
 
 
 def test_delays_that_are_not_exponential_are_refitted():
@@ -75,8 +66,7 @@ def test_delays_that_are_not_exponential_are_refitted():
     assert z_score(advice.estimate, caused) < 3.5
 
 
-def test_confounding_is_detected_only_where_it_exists():
-    assert prior_conversion_ratio(logs_of(100_000)[0]) is None
+def test_confounding_is_detected():
     advice = advise(logs_of(confounded=True)[0], 1.0, delay="exponential")
     assert advice.warnings[0].startswith("Do not rely")
     assert advice.gain is None
@@ -88,26 +78,15 @@ def test_users_who_are_held_out_give_the_total_effect(confounded):
     advice = advise(logs, 1.0, delay="exponential")
     assert advice.assumption.startswith("Whole users")
     assert z_score(advice.estimate, caused) < 3.5
-    assert any("not the fatigue curve" in warning for warning in advice.warnings) == confounded
-    assert (advice.estimate.beta[1, 0] < 0.5 * advice.estimate.beta[0, 0]) != confounded
+    assert any("from the hold-outs alone" in warning for warning in advice.warnings) == confounded
 
 
 def test_rounds_that_are_held_out_undo_confounding():
-    logs, caused = logs_of(60_000, without=["price"], held_out="rounds", confounded=True)
+    logs, caused = logs_of(30_000, without=["price"], held_out="rounds", confounded=True)
     advice = advise(logs, 1.0)
-    assert advice.assumption.startswith("Rounds that were held out")
+    assert advice.assumption.startswith("Rounds were held out")
     assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 0.8 * caused)
     assert float(advice.model.organic_rate) == pytest.approx(0.03 * (0.7 + 0.3 * 12), rel=0.05)
-
-
-def test_the_holdout_timing_test_rejects_only_a_wrong_delay():
-    options = {"held_out": "rounds", "confounded": True}
-    right, wrong = (
-        logs_of(60_000, lag=lag, **options)[0]
-        for lag in (None, lambda random, n: random.lognormal(-1, 1.5, n))
-    )
-    assert timing_misfit(right, ib.fit_holdout(right.episodes)) < REJECT
-    assert timing_misfit(wrong, ib.fit_holdout(wrong.episodes)) > REJECT
 
 
 @pytest.mark.parametrize(

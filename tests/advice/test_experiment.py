@@ -1,22 +1,26 @@
 """Hold-outs and placebos. Statistical checks are seeded and allow 3.5 standard errors."""
 
-import runpy
-
 import numpy as np
 import pytest
 
 from ib_jax.advice.advise import advise
 from ib_jax.advice.contrast import auctions_of, conversions_of, foresight
 from ib_jax.advice.document import findings, to_document
+from ib_jax.advice.events import histories_of
 from ib_jax.advice.experiment import design, measure
 from ib_jax.logs.read import read_logs
 from tests.log_maker import HORIZON, make_logs
+from tests.world import BUSY, World
 
 DAY = 86400
 
 
 def read(auctions, conversions, horizon=HORIZON):
     return read_logs(auctions, conversions, round_length="1d", horizon=horizon)
+
+
+def histories(*logs, horizon=HORIZON):
+    return histories_of(read(*logs, horizon))
 
 
 def online_buyers(**options):
@@ -32,11 +36,11 @@ def test_with_users_held_out_the_contrast_is_the_difference_of_two_means(logged_
     auctions, conversions, _ = make_logs(4000, held_out="users", confounded=True)
     dropped = auctions["held_out"] & (np.arange(4000 * HORIZON) % HORIZON > 0) & logged_once
     logs = read({name: column[~dropped] for name, column in auctions.items()}, conversions)
-    assert design(logs) == "user_holdout"
+    assert design(histories_of(logs)) == "user_holdout"
     counts, held = np.bincount(logs.episode, minlength=4000), logs.held_out[:, 0]
     share = 1 - held.mean()
     se = share * sum(counts[g].var() / g.sum() for g in (held, ~held)) ** 0.5
-    found = measure(logs)
+    found = measure(histories_of(logs))
     assert found.effect == pytest.approx(
         share * (counts[~held].mean() - counts[held].mean()), abs=se / 4
     )
@@ -48,12 +52,10 @@ def test_with_users_held_out_the_contrast_is_the_difference_of_two_means(logged_
     ("held", "name"),
     [("users", "user_holdout"), ("days", "holdout"), ("auctions", "auction_holdout")],
 )
-def test_the_contrast_holds_where_auctions_come_in_bursts(reference, tmp_path, held, name, effect):
-    tools = runpy.run_path(str(reference / "tools" / "world.py"))
+def test_the_contrast_holds_where_auctions_come_in_bursts(held, name, effect):
     options = {"effect": effect, "activity_bias": 0.1, "quick": 0.4, f"holdout_{held}": 0.4}
-    files = tmp_path / "a.csv", tmp_path / "c.csv"
-    truth = tools["World"](users=4000, **tools["BUSY"], **options).write(*files)["effect"]
-    logs = read(*files, horizon=10)
+    *logs, truth = World(users=4000, **BUSY, **options).logs()
+    logs = histories(*logs, horizon=10)
     found = measure(logs)
     assert design(logs) == name
     assert abs(found.effect - truth) < 3.5 * found.se < 2
@@ -72,7 +74,7 @@ def test_an_effect_that_fades_with_age_does_not_pass_for_fatigue():
     time, cause = DAY * (19_800.0 + day), np.arange(won.size).repeat(random.poisson(mean.ravel()))
     auctions = {"user": user, "time": time, "won": won.ravel(), "held_out": held.ravel()}
     bought = {"user": user[cause], "time": time[cause] + 20_000 * random.random(len(cause))}
-    found, truth = measure(read(auctions, bought, horizon=20)), mean.sum() / 8000
+    found, truth = measure(histories(auctions, bought, horizon=20)), mean.sum() / 8000
     assert abs(found.effect - truth) < 3.5 * found.se < truth / 4
 
 
@@ -85,7 +87,7 @@ def test_days_on_which_everyone_is_held_out_count_as_days_and_not_as_users():
         bought = random.random(len(day)) < random.uniform(0, 0.5, 99)[day]
         time = (19_800.0 + day) * DAY
         auctions = {"user": user, "time": time, "won": ~held, "held_out": held}
-        return read(auctions, {"user": user[bought], "time": time[bought] + 600})
+        return histories(auctions, {"user": user[bought], "time": time[bought] + 600})
 
     assert design(logs_of(0, None)) == "time_holdout"
     assert design(logs_of(0, spell=20)) is None
@@ -131,7 +133,8 @@ def test_buying_while_online_is_not_reported_as_an_effect():
 
 @pytest.mark.parametrize("held_out", [None, "users"])
 def test_the_placebo_catches_a_model_that_is_fooled(held_out, monkeypatch):
-    monkeypatch.setattr("ib_jax.estimators.likelihood.fit._rejects_constant", lambda *_: False)
+    monkeypatch.setattr("ib_jax.estimators.real_time.demand.has_losses", lambda _: False)
+    monkeypatch.setattr("ib_jax.estimators.real_time.demand.Demand._luck", lambda _, h: 0 * h.time)
     advice = advise(read(*online_buyers(held_out=held_out)), 1.0, delay="exponential")
     document = to_document(advice)
     assert document["model_effect"]["effect"] > 5 * document["model_effect"]["effect_se"]

@@ -13,7 +13,6 @@ import pytest
 
 import ib_jax as ib
 from ib_jax.cli import fit
-from ib_jax.logs.read import read_logs
 from tests.log_maker import BETA, MEDIAN, SIGMA, make_logs
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -44,15 +43,13 @@ def result(folder):
     )
 
 
-def test_the_json_holds_the_estimates_of_the_arrays(folder, result):
-    document, summary = result
-    logs = read_logs(folder / "a.csv", folder / "c.csv", round_length="1d", horizon=3)
-    expected = ib.fit(logs.episodes, organic=True)
-    for name in ("beta", "beta_se"):
-        flat = [
-            cell for row in json.loads(json.dumps(document, allow_nan=False))[name] for cell in row
-        ]
-        np.testing.assert_allclose(flat, getattr(expected, name)[np.tril_indices(3)], rtol=1e-6)
+def test_the_json_holds_the_estimates(result):
+    document, summary = json.loads(json.dumps(result[0], allow_nan=False)), result[1]
+    beta, se = (np.concatenate(document[name]) for name in ("beta", "beta_se"))
+    assert (np.abs(beta - BETA[np.tril_indices(3)]) < 3.5 * se).all()
+    assert se.max() < 0.1
+    change = {key: document["after"][key] - document["before"][key] for key in ("value", "spend")}
+    assert change["value"] - change["spend"] == pytest.approx(document["gain"]["estimate"])
     assert "12,000 rows: 12,000 used" in summary
     assert all(heading in summary for heading in ("Incremental", "Last-touch", "Gain", "assumes"))
 
@@ -72,17 +69,18 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     frozen = json.loads((SAMPLES / "fit-1.json").read_text())
     assert frozen.keys() <= result[0].keys()
     assert all(result[0][key] == frozen[key] for key in ("format", "rows", "wins", "estimator"))
-    assert result[0]["credit"] == pytest.approx(frozen["credit"], rel=0.02)
-    gain, was = result[0]["gain"], frozen["gain"]
-    assert gain.keys() == was.keys()
-    assert gain["estimate"] == pytest.approx(was["estimate"], rel=0.02)
-    assert gain["high"] - gain["low"] == pytest.approx(was["high"] - was["low"], rel=0.15)
+    credit, was = result[0]["credit"], frozen["credit"]
+    assert credit == pytest.approx(was, abs=2 * credit["incremental_se"])
+    assert credit["last_touch"] == was["last_touch"]
+    assert result[0]["gain"].keys() == frozen["gain"].keys()
+    assert frozen["gain"]["low"] < result[0]["gain"]["estimate"] < frozen["gain"]["high"]
     old, new = pl.read_csv(SAMPLES / "bids-1.csv"), pl.read_csv(folder / "bids")
     assert new.schema == old.schema
-    # The sample's smoother had no trend over rounds, so what it steadied agrees within the noise.
-    steadied = ["bid", "steadied_beta"]
-    np.testing.assert_allclose(new.drop(steadied), old.drop(steadied), rtol=1e-3)
-    assert ((new["steadied_beta"] - old["steadied_beta"]).abs() < old["beta_se"]).all()
+    counted = ["round", "gap", "first_impression", "wins", "last_touch", "format"]
+    assert new[counted].equals(old[counted])
+    # The sample's fit took organic demand to be constant, so its effects agree within the noise.
+    for name in ("beta", "steadied_beta"):
+        assert ((new[name] - old[name]).abs() < 1.5 * new["beta_se"]).all()
     truth = ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))
     assert ib.evaluate(truth, result[0]["policy"]) > 0.998 * ib.evaluate(truth, frozen["policy"])
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from ib_jax.advice.events import histories_of
 from ib_jax.advice.market import log_market, pays_its_bid
 from ib_jax.estimators.censored_market import kaplan_meier, win_curve
 from ib_jax.logs.read import read_logs
@@ -71,7 +72,7 @@ def test_whatever_a_log_keeps_of_prices(on_wins, on_losses, has_bid, method, max
     log = {"user": np.arange(20_000), "time": np.zeros(20_000), "won": won, "held_out": held}
     log["price"] = np.where(won, kinds[on_wins], kinds[on_losses])
     logs = read_logs(log | ({"bid": 0 * hob + 0.5} if has_bid else {}), round_length=1, horizon=1)
-    found = log_market(logs, pays_its_bid(logs))
+    found = log_market(logs, histories_of(logs), pays_its_bid(logs))
     assert (found.method, pays_its_bid(logs)) == (method, on_wins == "bid")
     assert found.estimate.max_bid == pytest.approx(max_bid, abs=0.01)
     grid = np.linspace(0, max_bid, 6)

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import ib_jax as ib
 from ib_jax.advice.advise import advise
 from ib_jax.advice.credit import last_touch
-from ib_jax.logs.logs import some_users
 from ib_jax.logs.read import read_logs
 from ib_jax.logs.write import write_logs
 from ib_jax.tables.durations import parse_duration
@@ -125,7 +124,6 @@ def test_a_busy_round_keeps_its_first_auction_for_the_market():
     assert (logs.won[0, 0], logs.first_won[0, 0], logs.bid[0, 0]) == (True, False, 1)
     assert (logs.auction_time[0, 0], logs.impressions_per_win) == (1.5, 2)
     assert not logs.held_out.any()
-    assert "both held-out and other auctions" in logs.warnings[0]
 
 
 def test_conversion_ids_tell_repeats_from_duplicates():
@@ -168,10 +166,6 @@ def test_every_auction_is_kept_in_real_time():
     np.testing.assert_array_equal(logs._conversions.value, [nan, 7.5])
     np.testing.assert_array_equal([logs._start / DAY, logs._end / DAY], [[1, 10], [5, 12]])
     assert any("no order value" in warning for warning in logs.warnings)
-
-    part = some_users(logs, np.array([False, True]))
-    assert (part._auctions.user.tolist(), part._auctions.bid.tolist()) == ([0, 0], [1, 2])
-    assert (part._conversions.value.tolist(), part._start.tolist()) == ([7.5], [10 * DAY])
 
 
 def daily(random, users, horizon, start, jitter=0.0, rate=1.0):
