@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
+from tests import demand
 
 
 def confounded(key, model, count):
@@ -17,12 +18,12 @@ def test_it_is_unbiased_with_errors_that_match_the_spread_where_pamm_is_not():
     model = ib.example_model("organic-3")
 
     def one(key):
-        episodes = confounded(key, model, 60_000)
+        episodes = confounded(key, model, 16_000)
         return ib.fit_holdout(episodes), ib.pamm(episodes, "state", True).effect
 
     runs, matched = jax.lax.map(one, jax.random.split(jax.random.key(0), 150))
     assert runs.converged.all()
-    truth = (runs.wins * model.beta[None]).sum(axis=(1, 2)) / 60_000
+    truth = (runs.wins * model.beta[None]).sum(axis=(1, 2)) / 16_000
     z = (runs.effect - truth) / runs.effect_se
     cells = ((runs.beta - model.beta[None]) / runs.beta_se)[:, *np.tril_indices(3)]
     # 150 runs measure a mean z to 0.08, and its spread to 0.06.
@@ -32,32 +33,38 @@ def test_it_is_unbiased_with_errors_that_match_the_spread_where_pamm_is_not():
     assert np.median(matched / truth) < 0.8
 
 
-def test_no_effect_is_found_where_there_is_none():
+def test_each_feature_has_its_own_table():
+    """Ads do nothing for the first kind, and only the second is bid on in the last round."""
     model = ib.example_model("organic-3")
-    estimate = ib.fit_holdout(
-        confounded(jax.random.key(1), model.replace(beta=0 * model.beta), 300_000)
-    )
-    assert abs(estimate.effect) < 3 * estimate.effect_se < 0.15
+    audience = ib.Audience([[1, 0], [1, 1], [1, 0.5]], price_slope=[0, 0.3])
+    model = model.replace(beta=np.stack([0 * model.beta, model.beta]), audience=audience)
+    policy = np.array([ib.policies.flat(model, bid) for bid in (0.2, 0.5, 0.3)])
+    policy[[0, 2], 2] = 0
+    types = ib.UserTypes([0.7, 0.3], organic_scale=[1, 12], price_scale=[1, 2.2])
+    episodes = ib.simulate(jax.random.key(1), model, policy, 300_000, holdout=0.2, user_types=types)
+    estimate = ib.fit_holdout(episodes)
+    assert estimate.wins.shape == (3, 3)
+    # The last round's winners are all alike, so only the sum of its two tables is known.
+    assert estimate.identified.sum(axis=2).tolist() == [[1, 2, 0]] * 2
+    assert abs((estimate.beta - model.beta) / estimate.beta_se)[estimate.identified].max() < 3.3
+    caused = (episodes.sources() > 0).sum() / 300_000
+    assert abs(estimate.effect - caused) < 3 * estimate.effect_se < caused / 10
 
 
 @pytest.mark.slow
-def test_errors_match_the_spread_when_ads_move_some_users_alone():
+@pytest.mark.parametrize("effect", [0, 0.2])
+def test_errors_match_the_spread_when_users_differ(effect):
     """A tenth of users respond, so the errors of one user's auctions go together."""
-    users, horizon, runs = 8000, 8, []
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        held = rng.random((users, horizon)) < 0.5
-        keen = rng.random((users, 1)) < 0.1
-        row, h = np.nonzero(rng.random(held.shape) < 0.01 + 0.9 * (keen & ~held))
-        time = h + 1 + rng.exponential(0.3, len(h))
-        episodes = ib.Episodes.from_events(~held, row, time, held_out=held)
-        estimate = ib.fit_holdout(episodes, ib.delays.Exponential(3.0))
-        truth = 0.09 * (estimate.wins * estimate.identified).sum() / users
+    runs = []
+    for seed in range(100):
+        options = {"holdout": 0.3, "moved": 0.1, "spread": 1, "pricier": 0.3}
+        episodes, truth = demand.make(seed, 4000, 4, effect, **options)
+        estimate = ib.fit_holdout(episodes, ib.delays.Exponential())
         runs.append((estimate.effect - truth, estimate.effect_se))
     error, se = np.transpose(runs)
-    assert 0.75 < error.std() / se.mean() < 1.25
-    # Weights fitted to these same users leave a bias, of 3% of the effect at this size.
-    assert abs(error.mean()) < 0.05 * truth
+    # 100 runs measure a mean z to 0.1, and its spread to 0.07.
+    assert abs((error / se).mean()) < 0.35
+    assert 0.8 < (error / se).std() < 1.2
 
 
 def test_episodes_without_independent_hold_outs_are_refused():
@@ -71,3 +78,7 @@ def test_episodes_without_independent_hold_outs_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             ib.fit_holdout(ib.Episodes.from_events(won, [0], [2.0], held_out=held_out))
+    held, features = rng.random(won.shape) < 0.3, np.ones((2000, 2))
+    won = ~held
+    with pytest.raises(ValueError, match="column 1 is collinear with column 0"):
+        ib.fit_holdout(ib.Episodes.from_events(won, [0], [2.0], held_out=held, features=features))

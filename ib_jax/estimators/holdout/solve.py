@@ -1,52 +1,36 @@
-"""Randomised hold-outs as an instrument for wins.
-
-Let r be an auction's "not held out", less its cell's mean. It is independent of the user's type
-and past, so for each cell p and each bin m of time from that round on,
-
-    sum r * conversions[m] = sum over later cells q, and p, of (sum r * won[q]) beta[q] seen[q, m]
-
-up to noise with mean 0, where `seen` is the share of q's conversions that fall in the bin. The
-right side includes later wins, since a hold-out changes the later gaps. Given the delay, each cell
-contributes one weighted sum of these equations, and the system is triangular in beta. The delay
-minimises what is left of each round's equations.
+"""`fit_holdout`: its passes over the episodes, and the errors of the result.
 
 The hold-outs are independent, yet the cells' equations are not: a user whom ads move more than
 others leaves a positive r * residual in every round. So the effect's variance is clustered by user.
 """
 
-from typing import NamedTuple
+import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float, Int
+from jax import Array
 
 from ib_jax._core import checks
-from ib_jax._core.descent import Point, Search, advance
+from ib_jax._core.features import as_tables, check_independent
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, program
 from ib_jax._core.xla import dot, take, tuned_jit
-from ib_jax.delays import Delay, seen_by
+from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Covariance, Estimate, cell_fields
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
+from ib_jax.estimators.holdout.equations import Equations, by_block
 from ib_jax.estimators.holdout.sums import (
     Design,
-    Fitted,
     Moments,
-    MomentSums,
+    Noise,
     Residuals,
-    bin_edges,
     design_sums,
-    moments,
+    outer,
     residuals,
 )
-from ib_jax.estimators.likelihood.information import Dense, invert
-
-# With no effect the delay is undetermined, and a looser prior would let it chase the noise.
-_SPREAD = 1.0
+from ib_jax.estimators.holdout.timing import Solution, solve_with_delay
+from ib_jax.estimators.likelihood.information import Dense
 
 
 def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estimate:
@@ -54,7 +38,7 @@ def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estim
 
     Unlike `fit` and `pamm`, it stays right when prices and organic conversions share a hidden
     cause. Each auction must be held out independently, with a chance that depends at most on its
-    round. `delay` is as in `fit`.
+    round. `delay` is as in `fit`. With d features, beta is [d, H, H].
     """
     check_episodes(episodes)
     if episodes._blocks.held_out is None:
@@ -66,6 +50,7 @@ def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estim
     design = checks.to_device(add_up(design_sums, episodes._stack))
     if not checks.is_traced(design):
         _check_randomised(design)
+        check_independent(np.asarray(design.gram), "episodes")
     return _solve(episodes._stack, design, start, float(episodes.num_episodes))
 
 
@@ -81,171 +66,97 @@ def _check_randomised(design: Design) -> None:
         )
 
 
-class _Equations:
-    """The estimating equations, over the K dense cells and G bins of time."""
-
-    def __init__(self, design: Design, moments: Moments, cells: Array, free: FreeDelay) -> None:
-        horizon = len(design.held)
-        self.design, self.cells, self.free = design, cells, free
-        self.edges = jnp.asarray(bin_edges(horizon), moments.counts.dtype)
-        self.round = cells // horizon
-        self.member = jax.nn.one_hot(self.round, horizon, dtype=self.edges.dtype, axis=0)
-        self.size = take(design.instrument_variance().ravel(), cells)
-        self.usable = (self.size > 0) & (jnp.diagonal(moments.wins) > 0)
-        self.wins = jnp.where(self.usable[:, None] & self.usable[None], moments.wins, 0)
-        # Weighting by the inverse covariance of the counts lets a user's other bins, earlier ones
-        # too, absorb how often that user converts anyway.
-        self.whiten = solve_triangular(
-            jnp.linalg.cholesky(moments.covariance), jnp.eye(len(self.edges) - 1), lower=True
-        )
-        self.counts = jnp.where(self.usable[:, None], dot(moments.counts, self.whiten.T), 0)
-        self.round_se = jnp.sqrt(dot(self.member, jnp.where(self.usable, self.size, 0)))
-
-    def spread(self, dense: Float[Array, " k"]) -> Float[Array, "round gap"]:
-        table = jnp.zeros(self.design.held.size, dense.dtype).at[self.cells].set(dense)
-        return table.reshape(self.design.held.shape)
-
-    def seen(self, offsets: Array) -> Array:
-        """[H, G], whitened: the share of a round's conversions that each bin sees."""
-        design, delay = self.design, self.free.build(offsets)
-        rounds = jnp.arange(len(design.held))[:, None, None]
-        lag = self.edges[None, None] - design.win_times()[:, :, None]
-        mass = jnp.diff(seen_by(delay, lag, rounds), axis=-1)
-        weight = ratio(design.timed_wins, design.timed_wins.sum(axis=1, keepdims=True))
-        return dot((weight[:, :, None] * mass).sum(axis=1) * design.watched(), self.whiten.T)
-
-    def known(self, seen: Array) -> Bool[Array, " k"]:
-        return self.usable & take((seen**2).sum(axis=1) > 0, self.round)
-
-    def system(self, seen: Array) -> tuple[Array, Array]:
-        """The upper triangular matrix and the right side that determine beta."""
-        overlap = dot(seen, seen.T)
-        matrix = self.wins * overlap[self.round[:, None], self.round[None]]
-        matrix += jnp.diag(jnp.diagonal(matrix) <= 0).astype(matrix.dtype)
-        return matrix, (self.counts * take(seen, self.round)).sum(axis=1)
-
-    def beta(self, offsets: Array) -> Array:
-        return solve_triangular(*self.system(self.seen(offsets)))
-
-    def residual(self, offsets: Array) -> Array:
-        """[H * G], each round's equations, with unit variance."""
-        fitted = self.beta(offsets)[:, None] * take(self.seen(offsets), self.round)
-        excess = dot(self.member, self.counts) - dot(dot(self.member, self.wins), fitted)
-        return ratio(excess, self.round_se[:, None]).ravel()
-
-
-class _Stage(NamedTuple):
-    number: Int[Array, ""]
-    search: Search
-    converged: Bool[Array, ""]
-
-
-class _Solution(NamedTuple):
-    offsets: Float[Array, " offset"]
-    converged: Bool[Array, ""]
-    fitted: Fitted
-
-
 @program
 def _solve(blocks: Blocks, design: Design, start: Delay, num_episodes: float) -> Estimate:
-    dense = _dense(design.wins)
-    sums = add_up(MomentSums.add, blocks, design, dense, zero=MomentSums.zero)
-    given = design, sums, dense.cells, start, num_episodes
+    noise, dense = _prepare(design, num_episodes)
+    moments = add_up(Moments.add, blocks, design, noise, dense, zero=Moments.zero)
+    given = design, noise, moments, dense.cells, start, num_episodes
     found = _fit_delay(*given)
-    rough = add_up(residuals, blocks, design, found.fitted, jnp.zeros_like(design.held))
-    left = add_up(residuals, blocks, design, found.fitted, _means(rough, design))
-    return _finish(*given, found, left)
-
-
-_dense, _means = jax.jit(Dense.of), jax.jit(Residuals.means)
-
-
-@tuned_jit
-def _fit_delay(design: Design, sums: MomentSums, cells: Array, start: Delay, n: float) -> _Solution:
-    equations = _Equations(design, moments(sums, n), cells, FreeDelay(start))
-    prior = equations.free.prior(_SPREAD)
-    reach = jnp.full(len(prior), 0.5, prior.dtype)
-
-    def objective(offsets: Array) -> Array:
-        return ((equations.residual(offsets) ** 2).sum() + dot(offsets, dot(prior, offsets))) / 2
-
-    def run_stage(last: _Stage) -> _Stage:
-        jacobian = jax.jacfwd(equations.residual)(last.search.x)
-        curvature = (jacobian**2).sum(axis=0) + jnp.diagonal(prior)
-
-        def step(search: Search) -> Search:
-            found = Point(*jax.value_and_grad(objective)(search.trial), curvature, -reach, reach)
-            return advance(search, found)
-
-        def going(search: Search) -> Array:
-            return (search.spent == 0) | ((search.spent < 20) & (search.gain > 1e-6))
-
-        search = lax.while_loop(going, step, last.search._replace(spent=jnp.int32(0)))
-        return _Stage(last.number + 1, search, jnp.all(search.at.gradient**2 < 0.05**2 * curvature))
-
-    first = _Stage(jnp.int32(0), Search.start(jnp.zeros_like(reach)), jnp.bool_(False))
-    _, search, converged = lax.while_loop(
-        lambda at: (at.number < 30) & ~at.converged, run_stage, first
-    )
-    seen, beta = equations.seen(search.x), equations.spread(equations.beta(search.x))
-    converged &= jnp.isfinite(search.at.value)
-    share = jnp.where(equations.known(seen), take(design.wins.ravel(), cells), 0) / n
-    pull = equations.spread(solve_triangular(equations.system(seen)[0], share, trans="T"))
-    fitted = Fitted(beta, dot(seen, equations.whiten), dot(seen, seen.T), pull)
-    return _Solution(search.x, converged, fitted)
+    cells, features = design.exposure.shape
+    shared, zero = (design, noise, found.fitted), np.zeros((cells, features + 1), noise.mean.dtype)
+    rough = add_up(residuals, blocks, *shared, zero)
+    left = add_up(residuals, blocks, *shared, rough.first)
+    return _finish(blocks.stored.features is not None, *given, found, left)
 
 
 @tuned_jit
+def _prepare(design: Design, n: float) -> tuple[Noise, Dense]:
+    return Noise.of(design, n), Dense.of(design.wins)
+
+
+@tuned_jit
+def _fit_delay(
+    design: Design, noise: Noise, moments: Moments, cells: Array, start: Delay, n: float
+) -> Solution:
+    return solve_with_delay(Equations(design, noise, moments, cells, FreeDelay(start)), n)
+
+
+def _cell_covariance(equations: Equations, found: Solution, noise: Array) -> Array:
+    """If auctions were independent. `noise` is the covariance of each cell's equations."""
+    seen, carried = found.seen, found.slopes.beta
+    inverse = equations.solve(seen, jnp.eye(len(carried), dtype=seen.dtype))
+    # The step is `response` times the rounds' noise, part of which is the cells'.
+    response = -dot(found.slopes.residual, found.covariance)
+    along = jnp.repeat(seen, noise.shape[1], axis=0)
+    direct = (response.reshape(*along.shape, carried.shape[1]) * along[..., None]).sum(axis=1)
+    cross = dot(dot(inverse, by_block(equations.size, dot(equations.pool.T, direct))), carried.T)
+    timing = dot(dot(carried, found.covariance), carried.T) + cross + cross.T
+    return dot(inverse, by_block(noise, inverse.T)) + timing
+
+
+@functools.partial(tuned_jit, static=(0,))
 def _finish(
+    has_features: bool,
     design: Design,
-    sums: MomentSums,
+    noise: Noise,
+    moments: Moments,
     cells: Array,
     start: Delay,
     n: float,
-    found: _Solution,
+    found: Solution,
     left: Residuals,
 ) -> Estimate:
-    horizon, free, offsets = len(design.held), FreeDelay(start), found.offsets
-    beta, pull = found.fitted.beta, found.fitted.pull
-    equations = _Equations(design, moments(sums, n), cells, free)
-    seen = equations.seen(offsets)
-    matrix, _ = equations.system(seen)
-    # Each cell's equation has its own variance, since the types mix differently.
-    expected = equations.size * take((seen**2).sum(axis=1), equations.round)
-    # Ten auctions' worth of the pooled variance, for cells too small to measure their own.
-    noise = take(left.second.ravel(), cells) * equations.size + 10 * expected
-    noise = jnp.where(equations.usable, noise / (equations.size + 10), 0)
-    inverse = solve_triangular(matrix, jnp.eye(len(cells), dtype=matrix.dtype))
-    # What a user's auctions share moves all the cells together, each as it moves with the effect.
-    # An estimate below nothing is mostly the noise of few users, and must not narrow an interval.
-    pulled = noise * take(pull.ravel(), cells)
-    along, excess = dot(inverse, pulled), jnp.maximum(left.design_effect(pull) - 1, 0)
-    shared = jnp.outer(along, along) * ratio(excess, dot(pulled, take(pull.ravel(), cells)))
+    free, offsets, features = FreeDelay(start), found.offsets, len(design.gram)
+    equations = Equations(design, noise, moments, cells, free)
+    strength = take((found.seen**2).sum(axis=1), cells // len(design.held))
+    pooled = equations.size * strength[:, None, None]
+    # Each cell has its own variance, since the types mix differently, and ten auctions' worth of
+    # the pooled one, in case it is too small to measure its own.
+    unit = (jnp.diagonal(design.gram) / design.features) ** 2
+    count = jnp.diagonal(equations.size, axis1=1, axis2=2) / unit[None]
+    own, rest = (outer(jnp.sqrt(x / (count + 10))) for x in (count, 10))
+    matrix = _cell_covariance(equations, found, own * take(left.second, cells) + rest * pooled)
 
-    # The delay's error is `response` times the rounds' noise, and it moves beta by `carried`.
-    jacobian = jax.jacfwd(equations.residual)(offsets)
-    delay_covariance, determined = invert(dot(jacobian.T, jacobian) + free.prior(_SPREAD))
-    response = -dot(delay_covariance, jacobian.T).reshape(free.size, horizon, -1)
-    direct = (response * ratio(seen, equations.round_se[:, None])[None]).sum(axis=2)
-    size = jnp.where(equations.usable, equations.size, 0)
-    link = dot(inverse, take(direct.T, equations.round) * size[:, None])
-    carried = jax.jacfwd(equations.beta)(offsets)
-    cross = dot(link, carried.T)
-    dense = dot(inverse * noise[None], inverse.T) + dot(dot(carried, delay_covariance), carried.T)
-    covariance = Covariance(cells, dense + shared + cross + cross.T, jnp.zeros_like(beta))
+    # Clustering can lower a variance only by the noise of few users. And with few conversions, the
+    # held-out auctions may have none by chance, so add what one would.
+    pull = equations.rows(found.fitted.pull)
+    held = design.conversions * design.held.sum() / design.auctions.sum()
+    variance = jnp.maximum(left.by_user, left.by_auction) + found.from_prior
+    variance += dot(pull, by_block(pooled, pull)) / (1 + held)
 
     whole = (design.dropped == 0) & (design.conversions > 0)
-    known = equations.spread(equations.known(seen)) & whole
-    fields = cell_fields(beta, covariance.diagonal(), known)
-    share = jnp.where(fields["identified"], design.wins, 0) / n
-    errors = jnp.where(determined & whole, jnp.sqrt(jnp.diagonal(delay_covariance)), jnp.inf)
+    known = equations.known(found.seen) & whole
+    share = jnp.where(whole, equations.exposure(found.seen), 0) / n
+    # What a user's auctions share moves all the cells together, each as it moves with the effect.
+    along = dot(matrix, share)
+    along = ratio(along, dot(along, share))
+    matrix += outer(along) * (variance - dot(share, dot(matrix, share)))
+
+    def tables(rows: Array) -> Array:
+        stack = as_tables(equations.spread(rows), len(design.held))
+        return stack if has_features else stack[0]
+
+    index = cells[:, None] + design.held.size * jnp.arange(features, dtype=cells.dtype)[None]
+    fields = cell_fields(
+        *map(tables, (found.beta, jnp.diagonal(matrix), known & equations.distinct))
+    )
     return Estimate(
         **fields,
         wins=design.wins,
         delay=free.build(offsets),
-        delay_se=free.standard_errors(offsets, errors),
-        effect=(share * fields["beta"]).sum(),
-        effect_se=jnp.where((share > 0).any(), jnp.sqrt(covariance.variance(share)), jnp.inf),
+        delay_se=free.standard_errors(offsets, jnp.where(whole, found.delay_se, jnp.inf)),
+        effect=dot(share, found.beta),
+        effect_se=jnp.where(known.any(), jnp.sqrt(variance), jnp.inf),
         converged=found.converged & (design.dropped == 0),
-        _covariance=covariance,
+        _covariance=Covariance(index.ravel(), matrix, jnp.zeros_like(fields["beta"])),
     )

@@ -1,4 +1,7 @@
-"""The passes over the episodes that `fit_holdout` needs."""
+"""The passes over the episodes that `fit_holdout` needs.
+
+Episodes without features have one, which is always 1.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from ib_jax._core.blocks import Block, Page, Win
 from ib_jax._core.numerics import count_below, ratio
 from ib_jax._core.record import Record
 from ib_jax._core.xla import add_at, dot, row, take
-from ib_jax.estimators.likelihood.information import Dense
+from ib_jax.estimators.likelihood.information import Dense, invert
 
 _TIMES_PER_ROUND = 8
 
@@ -26,15 +30,20 @@ def bin_edges(horizon: int) -> np.ndarray:
 
 
 class Design(Record):
-    """Who was held out and who won, and when."""
+    """Who was held out and who won, and when; and how the users' conversions vary."""
 
     auctions: Array  # [H, H]
     held: Array  # [H, H]
     wins: Array  # [H, H]
+    exposure: Array  # [H * H, d], wins weighted by each feature
     successive: Array  # [4, H - 1]: pairs of auctions; with the first, the second, both held out
     timed_wins: Array  # [H, J], wins by the part of the round in which they came
     time_sums: Array  # [H, J], the sum of their offsets from the start of the round
     watched_wins: Array  # [H, G], wins weighted by the share of each bin that was observed
+    features: Array  # [d]
+    gram: Array  # [d, d]
+    first: Array  # [d, G], conversions weighted by each feature
+    second: Array  # [G, G], the sum of products of each user's counts
     conversions: Array
     dropped: Array
 
@@ -60,10 +69,54 @@ class Design(Record):
         return excess / np.sqrt((spread**2 / pairs).sum()), excess / spread.sum()
 
 
-class Moments(NamedTuple):
-    counts: Float[Array, "k bin"]  # The sum of r * conversions.
-    wins: Float[Array, "k k"]  # The sum of r * won, for the same and later rounds.
-    covariance: Float[Array, "bin bin"]  # Of one episode's counts.
+class Noise(NamedTuple):
+    """The mean and the covariance of a user's counts.
+
+    Weighting by the inverse covariance lets a user's other bins, earlier ones too, absorb how often
+    that user converts anyway.
+    """
+
+    mean: Float[Array, "feature bin"]
+    whiten: Float[Array, "bin bin"]
+    influence: Float[Array, "bin bin"]  # The inverse of the sums behind the covariance.
+    poisson: Float[Array, ""]  # The weight in those sums of each count, beside its square.
+
+    @classmethod
+    def of(cls, design: Design, n: float) -> "Noise":
+        mean, bins = dot(invert(design.gram)[0], design.first), len(design.second)
+        counts, pseudo = dot(design.features, mean).clip(0), 10.0 * bins
+        # Shrunk towards independent Poisson counts, which keeps it invertible on little data.
+        sums = design.second - dot(design.first.T, mean)
+        sums += jnp.diag(pseudo * counts / n + 1 + counts.mean() / 100)
+        half = solve_triangular(jnp.linalg.cholesky(sums), jnp.eye(bins), lower=True)
+        return cls(mean, half * jnp.sqrt(n + pseudo), dot(half.T, half), jnp.asarray(pseudo / n))
+
+    def surprises(self, block: Block) -> Float[Array, "episode bin"]:
+        """Counts less their means, such that weights act as if fitted to the other users alone.
+
+        A user who converts raises the variance of those very bins, and so would count for too
+        little. The Sherman-Morrison formula takes that back.
+        """
+        counts = _counts(block)
+        excess = counts - dot(_features(block), self.mean)
+        own = dot(excess, self.influence)
+        counted = self.poisson * counts * own
+        spike = (self.poisson * counts * jnp.diagonal(self.influence)[None]).max(axis=1)
+        leverage = (own * excess).sum(axis=1) + spike
+        return (excess * (1 - spike[:, None]) + counted) / (1 - leverage[:, None]).clip(0.01)
+
+
+def _features(block: Block) -> Float[Array, "episode feature"]:
+    return block.real.astype(block.dtype)[:, None] if block.features is None else block.features.T
+
+
+def outer(x: Float[Array, "... feature"]) -> Float[Array, "... feature feature"]:
+    return x[..., :, None] * x[..., None, :]
+
+
+def _by_cell(block: Block, values: Float[Array, "round episode ..."]) -> Float[Array, "cell ..."]:
+    zero = jnp.zeros((block.horizon**2, *values.shape[2:]), values.dtype)
+    return add_at(zero, block.cells(), values)
 
 
 def _held(block: Block) -> Bool[Array, "round episode"]:
@@ -104,90 +157,97 @@ def design_sums(block: Block) -> Design:
         offset, parts = block.auction_time % 1, _TIMES_PER_ROUND
     timed = won[..., None] * jax.nn.one_hot((offset * parts).astype(jnp.int32), parts, dtype=dtype)
     pairs = [(a[:-1] * b[1:]).sum(axis=1) for b in (contested, held) for a in (contested, held)]
+    x, counts = _features(block), _counts(block)
     return Design(
         auctions=block.by_cell(contested),
         held=block.by_cell(held),
         wins=block.by_cell(won),
+        exposure=_by_cell(block, won[..., None] * x[None]),
         successive=jnp.stack(pairs),
         timed_wins=timed.sum(axis=1),
         time_sums=(timed * offset[..., None]).sum(axis=1),
         watched_wins=dot(won, _watched_share(block)),
+        features=x.sum(axis=0),
+        gram=dot(x.T, x),
+        first=dot(x.T, counts),
+        second=dot(counts.T, counts),
         conversions=block.conversions().astype(dtype),
         dropped=block.dropped.astype(dtype),
     )
 
 
-class MomentSums(NamedTuple):
-    counts: Float[Array, "k+1 bin"]
-    wins: Float[Array, " (k+1)*(k+1)"]
-    first: Float[Array, " bin"]
-    second: Float[Array, "bin bin"]
+class Moments(NamedTuple):
+    """Sums by dense cell, with x the user's features."""
+
+    counts: Float[Array, "k+1 feature bin"]  # Of r x * conversions.
+    wins: Float[Array, "(k+1)*(k+1) feature feature"]  # Of r x x' * won, from that round on.
+    size: Float[Array, "k+1 feature feature"]  # Of r**2 x x'.
 
     @classmethod
-    def zero(cls, block: Block, _: Design, dense: Dense) -> "MomentSums":
-        rows, bins = len(dense.cells) + 1, len(bin_edges(block.horizon)) - 1
-        return cls(
-            *(jnp.zeros(x, block.dtype) for x in ((rows, bins), rows**2, bins, (bins, bins)))
-        )
+    def zero(cls, block: Block, _: Design, noise: Noise, dense: Dense) -> "Moments":
+        rows, (d, bins) = len(dense.cells) + 1, noise.mean.shape
+        shapes = (rows, d, bins), (rows**2, d, d), (rows, d, d)
+        return cls(*(jnp.zeros(shape, block.dtype) for shape in shapes))
 
-    def add(self, block: Block, design: Design, dense: Dense) -> "MomentSums":
-        counts, r = _counts(block), _instrument(block, design)
+    def add(self, block: Block, design: Design, noise: Noise, dense: Dense) -> "Moments":
+        x, r = _features(block), _instrument(block, design)
+        counts, squares = x[:, :, None] * noise.surprises(block)[:, None], outer(x)[None]
         rows = take(dense.row_of, block.cells())
 
         def add_round(h: Array, table: Array) -> Array:
-            return add_at(table, row(rows, h), row(r, h)[:, None] * counts)
+            return add_at(table, row(rows, h), row(r, h)[:, None, None] * counts)
 
         def add_win(_: Array, win: Win, table: Array) -> Array:
             index = rows * len(self.counts) + take(dense.row_of, win.cell)[None]
-            return add_at(
-                table, index, jnp.where(win.found[None] & (block.rounds <= win.round[None]), r, 0)
-            )
+            before = jnp.where(win.found[None] & (block.rounds <= win.round[None]), r, 0)
+            return add_at(table, index, before[..., None, None] * squares)
 
-        return MomentSums(
+        return Moments(
             lax.fori_loop(np.int32(0), np.int32(block.horizon), add_round, self.counts),
             block.fold_wins(block.win_bits, add_win, self.wins),
-            self.first + counts.sum(axis=0),
-            self.second + dot(counts.T, counts),
+            add_at(self.size, rows, r[..., None, None] ** 2 * squares),
         )
 
 
-def moments(sums: MomentSums, n: float) -> Moments:
-    # Shrunk towards independent Poisson counts, which keeps it invertible on little data.
-    first, pseudo = sums.first, 10.0 * len(sums.first)
-    spread = sums.second - jnp.outer(first, first) / n
-    spread += jnp.diag(pseudo * first / n + 1 + first.mean() / 100)
-    wins = sums.wins.reshape(len(sums.counts), -1)
-    return Moments(sums.counts[:-1], wins[:-1, :-1], spread / (n + pseudo))
-
-
 class Fitted(NamedTuple):
-    """What gives each auction's residual, at the fitted delay."""
+    """What gives each auction's part in the effect's error, at the fitted delay.
 
-    beta: Float[Array, "round gap"]
-    weights: Float[Array, "round bin"]  # Of each round's equation.
-    overlap: Float[Array, "round round"]
-    pull: Float[Array, "round gap"]  # How far an error in a cell's equation moves the effect.
+    A round has one contrast over time for its cells' equations, and then one for each feature, by
+    which it moves the effect through the delay.
+    """
+
+    beta: Float[Array, "cell feature"]
+    usable: Float[Array, "cell feature"]
+    pull: Float[Array, "cell feature"]  # How far an error in a cell's equation moves the effect.
+    weights: Float[Array, "1+feature round bin"]
+    overlap: Float[Array, "1+feature round round"]  # With one conversion of each later win.
 
 
 class Residuals(NamedTuple):
-    first: Float[Array, "round gap"]  # The sum of r**2 * residual.
-    second: Float[Array, "round gap"]  # The sum of (r * residual)**2.
-    by_user: Float[Array, ""]  # The sum of squares of each user's total of pull * r * residual.
-
-    def means(self, design: Design) -> Float[Array, "round gap"]:
-        return ratio(self.first, design.instrument_variance())
-
-    def design_effect(self, pull: Float[Array, "round gap"]) -> Float[Array, ""]:
-        """The effect's variance clustered by user, over that of independent auctions."""
-        return ratio(self.by_user, (pull**2 * self.second).sum())
+    first: Float[Array, "cell feature+1"]  # The sum of r**2 * residual.
+    second: Float[Array, "cell feature feature"]  # Of the squares of r * residual.
+    by_auction: Float[Array, ""]  # The effect's variance, if auctions were independent.
+    by_user: Float[Array, ""]
 
 
 def residuals(
-    block: Block, design: Design, fitted: Fitted, centre: Float[Array, "round gap"]
+    block: Block, design: Design, noise: Noise, fitted: Fitted, first: Array
 ) -> Residuals:
-    r, cells = _instrument(block, design), block.cells()
-    caused = jnp.where(block.won, take(fitted.beta.ravel(), cells), 0)
-    expected = take(centre.ravel(), cells) + dot(jnp.triu(fitted.overlap), caused)
-    error = r * (dot(fitted.weights, _counts(block).T) - expected)
-    by_user = (take(fitted.pull.ravel(), cells) * error).sum(axis=0)
-    return Residuals(block.by_cell(r * error), block.by_cell(error**2), (by_user**2).sum())
+    """`first` is that of an earlier pass, which centres each cell."""
+    x, r, cells = _features(block)[None], _instrument(block, design)[..., None], block.cells()
+    caused = jnp.where(block.won, (take(fitted.beta, cells) * x).sum(axis=2), 0)
+    left = dot(fitted.weights, noise.surprises(block).T) - dot(fitted.overlap, caused)
+    timing = jnp.moveaxis(left[1:], 0, 2) * x * take(fitted.usable, cells)
+    left = jnp.concatenate([left[0, ..., None] * x, timing.sum(axis=2, keepdims=True)], axis=2)
+
+    inverse = take(ratio(1.0, design.instrument_variance()).reshape(-1, 1), cells)
+    error = r * (left - take(first, cells) * inverse)
+    # An auction draws its cell's mean towards itself, and so looks closer to it than it is.
+    whole = error * lax.rsqrt(jnp.maximum(1 - r**2 * inverse, 0.01))
+    moved = (take(fitted.pull, cells) * whole[..., :-1]).sum(axis=2) + whole[..., -1]
+    return Residuals(
+        _by_cell(block, r * error),
+        _by_cell(block, outer(whole[..., :-1])),
+        (moved**2).sum(),
+        (moved.sum(axis=0) ** 2).sum(),
+    )
