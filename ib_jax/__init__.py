@@ -15,8 +15,9 @@ from ib_jax.estimators.likelihood.fit import fit
 from ib_jax.estimators.likelihood.score import log_likelihood
 from ib_jax.estimators.pamm.solve import pamm
 from ib_jax.examples import example_model
-from ib_jax.files.archives import load_episodes, load_state, save_episodes, save_state
+from ib_jax.files.archives import load_episodes, save_episodes
 from ib_jax.files.models import load_model, save_model
+from ib_jax.files.states import load_state, save_state
 from ib_jax.logs.price_files import read_prices
 from ib_jax.logs.read import read_logs
 from ib_jax.logs.write import write_logs

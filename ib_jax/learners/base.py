@@ -17,6 +17,7 @@ from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record, assign
 from ib_jax._core.schedule import Blocks, map_blocks
+from ib_jax._core.xla import tuned_jit
 from ib_jax.episodes import Episodes, Prices, check_dropped, check_episodes
 from ib_jax.model import Campaign
 from ib_jax.planning.plan import check_grid
@@ -32,7 +33,7 @@ class Learner(Protocol):
         """The state before any episode."""
 
     def policy(self, key: chex.PRNGKey, state: Any) -> Any:
-        """The [H, H] bid table to play next."""
+        """The [H, H] bid table to play next, or [M, H, H]: one for each kind of user."""
 
     def update(self, state: Any, episodes: Episodes) -> Any:
         """The state after seeing `episodes`."""
@@ -41,8 +42,8 @@ class Learner(Protocol):
 class BlockLearner(Record, ABC):
     """A learner that takes episodes a block at a time, so that no shape depends on a batch's size.
 
-    A batch is a `_take` of its blocks, then `_settle`. States have `seen`, the episodes so far,
-    and `dropped`.
+    A batch is a `_take` of its blocks, which `_settle` turns into the next state. States have
+    `seen`, the episodes so far, and `dropped`.
     """
 
     campaign: Campaign
@@ -64,7 +65,7 @@ class BlockLearner(Record, ABC):
         """The state before any episode."""
 
     def policy(self, key: chex.PRNGKey, state: Any) -> Array:
-        """The [H, H] bid table to play next. Under `jit`, it is NaN once `state.dropped` > 0."""
+        """The bids to play next. Under `jit`, it is NaN once `state.dropped` > 0."""
         check_dropped(state.dropped, self._dropped_because)
         return _policy(self, state)
 
@@ -91,6 +92,11 @@ class BlockLearner(Record, ABC):
     @abstractmethod
     def _bids(self, state: Any) -> Array: ...
 
+    @property
+    def _kinds(self) -> Array | None:
+        """[M, d], the features of the users that it tells apart."""
+        return None
+
     def _update(self, state: Any, stored: Block) -> Any:
         return self._settle(self._take(state, Blocks.of(stored), STORED))
 
@@ -98,8 +104,8 @@ class BlockLearner(Record, ABC):
         """Refuse episodes that this learner cannot use."""
         return
 
-    def _settle(self, state: Any) -> Any:
-        return state
+    def _settle(self, taken: Any) -> Any:
+        return taken
 
     def _room_for(self, state: Any, more: int) -> Any:
         """`state`, able to take `more` episodes."""
@@ -111,6 +117,11 @@ class BlockLearner(Record, ABC):
 
 
 STORED = jax.tree_util.Partial(lambda block: block)
+
+
+@tuned_jit
+def settle(learner: BlockLearner, taken: Any) -> Any:
+    return learner._settle(taken)
 
 
 def _update(stored: Block, learner: BlockLearner, state: Any) -> Any:

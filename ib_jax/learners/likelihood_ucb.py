@@ -1,4 +1,4 @@
-"""Streaming likelihood updates, shrinkage and optimism."""
+"""Streaming estimates for any delay, smoothing and optimism."""
 
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
@@ -7,35 +7,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block
+from ib_jax._core.features import check_independent
 from ib_jax._core.numerics import ratio
-from ib_jax._core.record import Record, assign
+from ib_jax._core.record import Record, assign, unchecked
 from ib_jax._core.schedule import Blocks, Highest, add_up, loop, merge, program
-from ib_jax._core.xla import tuned_jit
-from ib_jax.estimators.likelihood.streaming_em import Batch, Tallies, add_batch, e_step
-from ib_jax.estimators.shrinkage import shrink
-from ib_jax.learners.base import STORED, BlockLearner, Source
+from ib_jax._core.xla import dot, light_jit
+from ib_jax.episodes import Episodes
+from ib_jax.estimators.streaming.small import along, quadratic
+from ib_jax.estimators.streaming.solve import Fit, Kinds, solve
+from ib_jax.estimators.streaming.sums import Guess, Sums, block_sums
+from ib_jax.learners.base import STORED, BlockLearner, Source, settle
+from ib_jax.learners.price_slope import SlopeSums, as_average, audience
 from ib_jax.learners.seen_prices import SeenPrices, break_even
-from ib_jax.model import Campaign
+from ib_jax.model import Campaign, Model
 from ib_jax.planning.evaluate import outcomes
+from ib_jax.planning.kinds import each_kind
 from ib_jax.planning.plan import plan
 
 # Episode t weighs t ** _FORGET. So guesses made from little data fade, and a cell that was dropped
 # on bad luck is doubted again. The variance grows by (1 + f)**2 / (1 + 2 f), which is 6%.
 _FORGET = 0.3
-_WARM_UP = 12
+_FIRST_STEP = 64
 
 
 class LikelihoodUcbState(Record):
-    """Its size depends on H alone.
+    """Its size depends on H and the number of features alone.
 
     Attributes:
-        beta, beta_se: [H, H], the shrunk estimates and their posterior standard deviations.
-        rate: [H], the exponential delays' rates.
-        organic_rate: Conversions per round with no ad.
+        beta, beta_se: [H, H], or [d, H, H] with features: the smoothed estimates and their
+            posterior standard deviations.
+        rate: [H], the rates of the exponential delays nearest to those found. Time is counted in
+            whole rounds, so rates above 5 look alike.
+        organic_rate: Conversions per round with no ad; [d] with features.
         seen: The episodes so far.
         dropped: Conversions that a full buffer lost, or that nothing can have caused.
     """
@@ -45,22 +52,21 @@ class LikelihoodUcbState(Record):
     rate: Array
     organic_rate: Array
     seen: Array
-    settled: Array  # The episodes in `tallies`; the rest are in `pending`.
     dropped: Array
+    fit: Fit
     prices: SeenPrices
-    tallies: Tallies
-    pending: Batch
+    slope: Array | None
+    slope_sums: SlopeSums | None
 
 
-def _estimates(state: LikelihoodUcbState) -> tuple[Array, ...]:
-    return state.beta, state.beta_se, state.rate, state.organic_rate
+class _Reader(NamedTuple):
+    """What reading a block takes."""
 
-
-def _guesses(
-    beta: Array, beta_se: Array, rate: Array, organic: Array
-) -> tuple[Array, Array, Array]:
-    # A guess of 0 would never be credited with a conversion, and so never recover.
-    return jnp.maximum(beta, beta_se / 4), rate, organic
+    source: Source
+    campaign: Campaign
+    guess: Guess
+    slope: Float[Array, " feature"] | None
+    span: Int[Array, "2"] | None  # The places to read, counted through the blocks. None is all.
 
 
 class _Digest(NamedTuple):
@@ -68,41 +74,44 @@ class _Digest(NamedTuple):
     dropped: Int[Array, ""]
     counts: Int[Array, "round bin"]
     highest: Highest
-    batch: Batch
+    slope_sums: SlopeSums | None
+    sums: Sums
 
     @classmethod
-    def zero(cls, _: Any, __: Source, campaign: Campaign, *___: Any) -> "_Digest":
-        prices, none = SeenPrices.empty(campaign.horizon), jnp.int32(0)
-        batch = Batch.empty(campaign.horizon, prices.highest.dtype)
-        return cls(none, none, prices.counts, Highest(prices.highest), batch)
+    def zero(cls, _: Any, reader: _Reader) -> "_Digest":
+        (prices, slope_sums), none = _no_prices(reader.campaign), jnp.int32(0)
+        highest = Highest(prices.highest)
+        return cls(none, none, prices.counts, highest, slope_sums, Sums.empty(reader.guess))
 
-    def add(
-        self, item: Any, source: Source, campaign: Campaign, estimates: Any, first: Array
-    ) -> "_Digest":
-        block = source(item)
-        assert block.hob is not None
-        place = block.number - first
-        batch, causeless = e_step(block, (place < 4) | (place % 8 == 0), *_guesses(*estimates))
-        prices = SeenPrices(self.counts, self.highest.value).add(
-            campaign, block.hob, block.contested
+    def add(self, item: Any, reader: _Reader) -> "_Digest":
+        block, campaign = reader.source(item), reader.campaign
+        lanes, hob, slope_sums, kinds = block.real, block.hob, None, campaign.features
+        assert hob is not None
+        if reader.span is not None:
+            place = block.number * block.width + jnp.arange(block.width, dtype=jnp.int32)
+            lanes &= (place >= reader.span[0]) & (place < reader.span[1])
+        offered = block.contested & lanes[None]
+        if reader.slope is not None:
+            assert block.features is not None
+            more = SlopeSums.of(kinds, block.features, hob / campaign.max_bid.max(), offered)
+            slope_sums = merge(self.slope_sums, more)
+            hob = as_average(kinds, reader.slope, block.features, hob)
+        prices = SeenPrices(self.counts, self.highest.value).add(campaign, hob, offered)
+        sums, causeless = block_sums(block, lanes, reader.guess)
+        return _Digest(
+            seen=self.seen + lanes.sum(dtype=jnp.int32),
+            dropped=self.dropped + jnp.where(lanes[0], block.dropped, 0) + causeless,
+            counts=prices.counts,
+            highest=Highest(prices.highest),
+            slope_sums=slope_sums,
+            sums=merge(self.sums, sums),
         )
-        counts = self.seen + block.size, self.dropped + block.dropped + causeless, prices.counts
-        return _Digest(*counts, Highest(prices.highest), merge(self.batch, batch))
-
-
-@tuned_jit
-def _absorb(state: LikelihoodUcbState, digest: _Digest) -> LikelihoodUcbState:
-    highest = jnp.maximum(state.prices.highest, digest.highest.value)
-    return state.replace(
-        seen=state.seen + digest.seen,
-        dropped=state.dropped + digest.dropped,
-        prices=SeenPrices(state.prices.counts + digest.counts, highest),
-        pending=merge(state.pending, digest.batch),
-    )
 
 
 class LikelihoodUcb(BlockLearner):
-    """The learner to use. It needs no tuning, and its delays are exponential.
+    """The learner to use. It needs no tuning, and delays may have any shape.
+
+    If the campaign has features, its policy is [M, H, H]: a table for each kind of user.
 
     Attributes:
         campaign: `model.campaign`.
@@ -123,72 +132,116 @@ class LikelihoodUcb(BlockLearner):
     def __post_init__(self) -> None:
         super().__post_init__()
         assign(self, optimism=checks.number("optimism", self.optimism, at_least=0))
+        if self._kinds is not None and not checks.is_traced(self._kinds):
+            kinds = np.asarray(self._kinds, np.float64)
+            check_independent(kinds.T @ kinds, "kinds of user")
 
     def init(self) -> LikelihoodUcbState:
         """The state before any episode."""
-        return _init(self)
+        return _init(self.campaign)
 
-    def _take(self, state: LikelihoodUcbState, blocks: Blocks, source: Source) -> Any:
-        shared = source, self.campaign, _estimates(state), blocks.first
-        return _absorb(state, add_up(_Digest.add, blocks, *shared, zero=_Digest.zero))
+    @property
+    def _kinds(self) -> Kinds:
+        return self.campaign.features
+
+    def _check(self, episodes: Episodes) -> None:
+        features = episodes._blocks.features
+        found = 0 if features is None else features.shape[-2]
+        if self._kinds is not None and found != self._kinds.shape[1]:
+            raise ValueError(
+                f"episodes: they have {found or 'no'} features, and the learner's campaign has "
+                f"{self._kinds.shape[1]}. Pass features to from_events."
+            )
+
+    def _take(
+        self, state: LikelihoodUcbState, blocks: Blocks, source: Source, span: Array | None = None
+    ) -> tuple[LikelihoodUcbState, _Digest]:
+        reader = _Reader(source, self.campaign, state.fit.guess, state.slope, span)
+        return state, add_up(_Digest.add, blocks, reader, zero=_Digest.zero)
+
+    def _settle(self, taken: tuple[LikelihoodUcbState, _Digest]) -> LikelihoodUcbState:
+        (state, digest), kinds = taken, self._kinds
+        seen = state.seen + digest.seen
+        kept = ratio(*(x.astype(state.beta.dtype) for x in (state.seen, seen))) ** _FORGET
+        sums = jax.tree.map(lambda old, new: kept * old + new, state.fit.sums, digest.sums)
+        fit = solve(state.fit.replace(sums=sums), kinds, break_even(self.campaign))
+        highest = jnp.maximum(state.prices.highest, digest.highest.value)
+        slope_sums = merge(state.slope_sums, digest.slope_sums)
+        return _state(
+            fit,
+            seen=seen,
+            dropped=state.dropped + digest.dropped,
+            prices=SeenPrices(state.prices.counts + digest.counts, highest),
+            slope=None if kinds is None or slope_sums is None else slope_sums.slope(kinds),
+            slope_sums=slope_sums,
+        )
 
     def _update(self, state: LikelihoodUcbState, stored: Block) -> LikelihoodUcbState:
         return _update(self, state, stored)
 
+    def _model(self, state: LikelihoodUcbState) -> Model:
+        """It has the prices that were seen, and effects of 0."""
+        kinds, slope = self._kinds, state.slope
+        users = None if kinds is None or slope is None else audience(kinds, slope)
+        return state.prices.model(self.campaign, jnp.zeros_like(state.beta), state.seen, users)
+
     def _bids(self, state: LikelihoodUcbState) -> Array:
-        neglect = jnp.log1p(state.seen.astype(state.beta.dtype) / (state.tallies.beta.exposure + 1))
-        optimistic = state.beta + self.optimism * jnp.sqrt(neglect) * state.beta_se
-        return plan(state.prices.model(self.campaign, optimistic, state.seen), self.bids).policy
+        fit, dtype = state.fit, state.beta.dtype
+        kinds = jnp.ones((1, 1), dtype) if self._kinds is None else self._kinds
+        one = quadratic(kinds, dot(kinds.T, kinds) / len(kinds))[:, None, None]
+        neglect = jnp.log1p(
+            state.seen.astype(dtype) / (ratio(quadratic(kinds, fit.sums.wins), one) + 1)
+        )
+        bonus = self.optimism * jnp.sqrt(neglect * quadratic(kinds, fit.covariance))
+        hoped = along(kinds, state.beta.reshape(-1, *bonus.shape[1:]), 0) + bonus
+
+        def bids(model: Model, beta: Array) -> Array:
+            return plan(unchecked(model, beta=beta), self.bids).policy
+
+        return each_kind(bids, self._model(state), hoped[0] if self._kinds is None else hoped)
 
     def _batch(self, state: LikelihoodUcbState, policy: Array, offered: Array) -> Array:
         """Stop early once a little-known cell has been tried enough to correct a hopeful bid."""
-        model = state.prices.model(self.campaign, state.beta, state.seen)
-        enough = 2 * state.tallies.beta.exposure + 20
-        size = jnp.min(enough / jnp.maximum(outcomes(model, policy).win_probability, 1e-9))
+        enough = 2 * quadratic(state.fit.guess.noise[None], state.fit.sums.wins)[0] + 20
+        chance = outcomes(self._model(state), policy).win_probability
+        size = jnp.min(enough / jnp.maximum(chance, 1e-9))
         return jnp.clip(jnp.minimum(size, 2.0**30).astype(jnp.int32), offered // 64 + 1, offered)
 
-    def _settle(self, state: LikelihoodUcbState) -> LikelihoodUcbState:
-        kept = ratio(*(x.astype(state.beta.dtype) for x in (state.settled, state.seen))) ** _FORGET
-        tallies = add_batch(state.tallies, kept, state.pending, *_guesses(*_estimates(state)))
-        cells, organic, lag = tallies.beta, tallies.organic, tallies.lag
-        # Corrections can overshoot on little data, so a total keeps half of its plain credit.
-        # The one extra conversion is imagined, from wins that break even.
-        caused = jnp.maximum(cells.amount.sum(), tallies.sureness.exposure.sum() / 2) + 1
-        level = caused / (cells.exposure.sum() + 1 / break_even(self.campaign))
-        beta, beta_se = shrink(
-            ratio(cells.amount, cells.exposure), tallies.effective_exposure(), level
-        )
-        # A round with few conversions borrows the others' delay.
-        pooled = (jnp.maximum(lag.amount.sum(), 0) + 1) / (lag.exposure.sum() + 1)
-        rate = (lag.exposure + 20) / (jnp.maximum(lag.amount, 0) + 20 * pooled)
-        organic_rate = ratio(
-            jnp.maximum(organic.amount, 0) + 0.5, organic.exposure, state.organic_rate
-        )
-        return state.replace(
-            beta=jnp.tril(beta),
-            beta_se=jnp.tril(beta_se),
-            rate=rate,
-            organic_rate=organic_rate,
-            settled=state.seen,
-            tallies=tallies,
-            pending=jax.tree.map(jnp.zeros_like, state.pending),
-        )
+
+def _state(fit: Fit, **rest: Any) -> LikelihoodUcbState:
+    guess, plain = fit.guess, fit.guess.constant is None
+    errors = jnp.sqrt(jnp.diagonal(fit.covariance, 0, 2, 3))
+    beta, beta_se = (jnp.tril(jnp.moveaxis(x, 2, 0)) for x in (guess.beta, errors))
+    return LikelihoodUcbState(
+        beta=beta[0] if plain else beta,
+        beta_se=beta_se[0] if plain else beta_se,
+        rate=fit.response.rate(),
+        organic_rate=jnp.maximum(guess.organic[0, 0], 0) if plain else guess.organic[-1],
+        fit=fit,
+        **rest,
+    )
 
 
-@jax.jit
-def _init(learner: LikelihoodUcb) -> LikelihoodUcbState:
-    horizon, guess = learner.campaign.horizon, break_even(learner.campaign)
+def _no_prices(campaign: Campaign) -> tuple[SeenPrices, SlopeSums | None]:
+    kinds, horizon = campaign.features, campaign.horizon
+    sums = None if kinds is None else SlopeSums.empty(kinds, horizon)
+    return SeenPrices.empty(horizon, kinds is not None), sums
 
-    table = jnp.tril(jnp.full((horizon, horizon), guess / 2))
-    zero, rate = jnp.zeros((), jnp.int32), jnp.ones(horizon, guess.dtype)
-    prices = SeenPrices.empty(horizon)
-    sums = Tallies.empty(horizon, guess.dtype), Batch.empty(horizon, guess.dtype)
-    return LikelihoodUcbState(table, table, rate, guess / 10, zero, zero, zero, prices, *sums)
+
+@light_jit
+def _init(campaign: Campaign) -> LikelihoodUcbState:
+    level, kinds, none = break_even(campaign), campaign.features, jnp.zeros((), jnp.int32)
+    fit = Fit.start(kinds, jnp.ones(campaign.horizon, level.dtype), level)
+    prices, sums = _no_prices(campaign)
+    slope = None if kinds is None else jnp.zeros_like(kinds[0])
+    state = _state(fit, seen=none, dropped=none, prices=prices, slope=slope, slope_sums=sums)
+    return state.replace(beta=state.beta_se)
 
 
 class _Step(NamedTuple):
-    first: Int[Array, ""]  # The next block. Negative ones are rehearsals of the first.
-    blocks: Int[Array, ""]
+    span: Int[Array, "2"]
+    first: Int[Array, ""]
+    blocks: Int[Array, ""]  # How many the span touches.
     state: LikelihoodUcbState
 
 
@@ -198,39 +251,23 @@ def _update(learner: LikelihoodUcb, start: LikelihoodUcbState, stored: Block) ->
     stored, first = _first_step(start, stored)
 
     def take(step: _Step) -> _Step:
-        blocks = Blocks(stored, len(stored.size), None, _at_least_0(step.first), step.blocks)
-        return _next_step(
-            learner, start, stored.size, step, learner._take(step.state, blocks, STORED)
-        )
+        blocks = Blocks(stored, len(stored.size), None, step.first, step.blocks)
+        taken = learner._take(step.state, blocks, STORED, step.span)
+        return _next_step(step.span, settle(learner, taken), stored)
 
     return loop(lambda step: step.blocks > 0, take, first).state
 
 
-_at_least_0 = jax.jit(lambda x: jnp.maximum(x, 0))
-
-
-@tuned_jit
+@light_jit
 def _first_step(start: LikelihoodUcbState, stored: Block) -> tuple[Block, _Step]:
-    # A first block that outweighs the past is rehearsed, to improve the guesses that share it.
-    first = jnp.where(stored.size[0] > start.seen, np.int32(-_WARM_UP), 0)
     numbered = stored.replace(number=jnp.arange(len(stored.size), dtype=jnp.int32))
-    return numbered, _step(first, start, stored.size)
+    return numbered, _next_step(np.zeros(2, np.int32), start, numbered)
 
 
-@tuned_jit
-def _next_step(
-    learner: LikelihoodUcb, start: LikelihoodUcbState, sizes: Array, last: _Step, state: Any
-) -> _Step:
-    state = learner._settle(state)
-    guesses = {name: getattr(state, name) for name in ("beta", "beta_se", "rate", "organic_rate")}
-    state = jax.tree.map(
-        lambda a, b: jnp.where(last.first < 0, a, b), start.replace(**guesses), state
-    )
-    return _step(last.first + last.blocks, state, sizes)
-
-
-def _step(first: Array, state: LikelihoodUcbState, sizes: Int[Array, " block"]) -> _Step:
-    wanted = jnp.where(
-        first < 0, 1, jnp.maximum(-(-(state.settled // 4) // jnp.maximum(sizes[0], 1)), 1)
-    )
-    return _Step(first, jnp.minimum(wanted, jnp.sum(sizes > 0, dtype=jnp.int32) - first), state)
+@light_jit
+def _next_step(last: Int[Array, "2"], state: LikelihoodUcbState, stored: Block) -> _Step:
+    start, width = last[1], stored.width
+    end = jnp.where(stored.size > 0, stored.number * width + stored.size, 0).max()
+    stop = start + jnp.minimum(jnp.maximum(state.seen // 4, _FIRST_STEP), end - start)
+    blocks = jnp.where(stop > start, (stop - 1) // width + 1 - start // width, 0)
+    return _Step(jnp.stack([start, stop]), start // width, blocks, state)

@@ -18,8 +18,8 @@ from ib_jax._core.record import Record
 from ib_jax._core.schedule import Blocks, compiled, loop, on_threads
 from ib_jax._core.xla import tuned_jit
 from ib_jax.episodes import check_dropped
-from ib_jax.learners.base import BlockLearner, Learner
-from ib_jax.model import Model, check_model
+from ib_jax.learners.base import BlockLearner, Learner, settle
+from ib_jax.model import Model, check_model, check_policy
 from ib_jax.planning.evaluate import evaluate
 from ib_jax.planning.plan import plan
 from ib_jax.simulation.kernel import Job, Run, simulate_block
@@ -41,7 +41,7 @@ class LearnResult(Record):
         episodes: [K], the episodes played by each checkpoint.
         regret: [K], the cumulative regret: the optimum less the exact value of each policy played.
         optimum: The expected utility of one episode under the optimal policy.
-        policy: [H, H], the last policy played.
+        policy: [H, H], the last policy played; [M, H, H] if it tells kinds of user apart.
         state: The learner's final state.
     """
 
@@ -134,7 +134,19 @@ def check_run(model: Model, learner: Any, capacity: float | None = None) -> Job:
             f"learner: its campaign has {learner.campaign.horizon} rounds, and the model has "
             f"{model.horizon}. Build it from model.campaign."
         )
+    if isinstance(learner, BlockLearner) and not _same_kinds(learner._kinds, model):
+        raise ValueError(
+            "learner: its campaign's features are not those of the model's audience. Build it from "
+            "model.campaign, or to ignore features, from model.campaign.replace(features=None)."
+        )
     return prepare(model, MAX_WIDTH, capacity=capacity)
+
+
+def _same_kinds(kinds: Array | None, model: Model) -> bool:
+    true = model.campaign.features
+    if kinds is None or true is None or kinds.shape != true.shape:
+        return kinds is None
+    return checks.is_traced(kinds, true) or np.array_equal(kinds, true)
 
 
 def compiles(learner: Any) -> bool:
@@ -160,7 +172,7 @@ class Play(NamedTuple):
     done: Int[Array, ""]
     state: Any
     regret: Float[Array, " checkpoint"]  # Since the one before.
-    policy: Float[Array, "round gap"]
+    policy: Float[Array, "*kind round gap"]
 
 
 class _Simulator(Record):
@@ -206,7 +218,9 @@ class Course(Record):
 
     def start(self) -> Play:
         state = self.learner._room_for(self.learner.init(), int(np.asarray(self.ends)[-1]))
-        zeros = (np.zeros(x.shape, self.optimum.dtype) for x in (self.ends, self.job.model.beta))
+        kinds, horizon = self.learner._kinds, self.job.model.horizon
+        tables = (horizon, horizon) if kinds is None else (len(kinds), horizon, horizon)
+        zeros = (np.zeros(shape, self.optimum.dtype) for shape in (self.ends.shape, tables))
         return Play(checks.to_device(np.int32(0)), state, *map(checks.to_device, zeros))
 
     def advance(self, play: Play, end: Any) -> Play:
@@ -214,10 +228,10 @@ class Course(Record):
 
         def play_batch(play: Play) -> Play:
             run, count, after = _choose(self, play)
-            state = self.learner._take(
+            taken = self.learner._take(
                 play.state, self.blocks.replace(count=count), _Simulator(run)
             )
-            return after._replace(state=_settle(self.learner, state))
+            return after._replace(state=settle(self.learner, taken))
 
         return loop(lambda play: play.done < end, play_batch, play)
 
@@ -241,11 +255,6 @@ def _choose(course: Course, play: Play) -> tuple[Run, Int[Array, ""], Play]:
         -(-size // job.width),
         Play(play.done + size, None, play.regret.at[checkpoint].add(lost), policy),
     )
-
-
-@tuned_jit
-def _settle(learner: BlockLearner, state: Any) -> Any:
-    return learner._settle(state)
 
 
 def _learn_in_python(
@@ -282,12 +291,13 @@ def _learn_in_python(
 
 
 def _checked_policy(model: Model, policy: Any) -> Array:
-    if not hasattr(policy, "__len__") or getattr(policy, "ndim", 2) != 2:
+    if not hasattr(policy, "__len__") or getattr(policy, "ndim", 2) < 2:
+        shape = (model.horizon,) * 2
         raise ValueError(
             f"the learner's policy: got {policy!r:.60}, expected a table of bids with shape "
-            f"{model.beta.shape}. For one bid everywhere, return np.full({model.beta.shape}, bid)."
+            f"{shape}. For one bid everywhere, return np.full({shape}, bid)."
         )
-    policy = checks.table("the learner's policy", policy, model.horizon, at_least=0)
+    policy = check_policy(model, policy, "the learner's policy")
     if not checks.is_traced(policy, model.max_bid):
         bids = np.asarray(policy)
         allowed = bids <= np.reshape(np.asarray(model.max_bid), (-1, 1))

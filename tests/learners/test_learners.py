@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax.estimators.shrinkage import smooth
 from ib_jax.learners import LikelihoodUcb, PammUcb
 from tests import references
 
 KEY = jax.random.key(0)
 T = 20_000
+LOWER = np.tril_indices(4)
 
 
 @pytest.fixture(scope="module")
@@ -57,23 +57,48 @@ def test_a_mesh_does_not_change_the_run(model):
     np.testing.assert_allclose(spread.regret, ib.learn(KEY, model, learner, T).regret, rtol=0.01)
 
 
-def test_one_large_batch_gives_what_the_full_fit_does(model):
-    model = model.replace(organic_rate=0.2, observed_until=6)
-    episodes = ib.simulate(KEY, model, ib.policies.flat(model, 0.3), 100_000)
-    learner = LikelihoodUcb(model.campaign, 10)
-    start = learner.init()
-    state, full = learner.update(start, episodes), ib.fit(episodes, organic=True)
-    assert (
-        jax.tree.map(jnp.shape, vars(state)).__repr__()
-        == jax.tree.map(jnp.shape, vars(start)).__repr__()
+def bidding_log(rng, count, beta, lag, organic=0.0, until=np.inf, features=None, slope=None):
+    """Episodes at a flat bid that our simulator did not make. `beta` is [d, H, H]."""
+    horizon, x = beta.shape[-1], np.ones((count, 1)) if features is None else features
+    hob = rng.random((count, horizon)) * (1 if slope is None else np.exp(x @ slope)[:, None])
+    won, gap = hob <= 0.4, np.zeros(count, int)
+    owner = np.repeat(np.arange(count), rng.poisson(organic and organic * (until - 1), count))
+    owners, times = [owner], [1 + rng.random(len(owner)) * (until - 1)]
+    for h in range(horizon):
+        effect = won[:, h] * np.einsum("nd,dn->n", x, beta[:, h, gap])
+        owners.append(np.repeat(np.arange(count), rng.poisson(effect)))
+        times.append(h + 1 + lag(len(owners[-1])))
+        gap = np.where(won[:, h], 0, gap + 1)
+    owner, time = np.concatenate(owners), np.concatenate(times)
+    seen = time < until
+    return ib.Episodes.from_events(
+        won, owner[seen], time[seen], hob, observed_until=until, features=features
     )
-    assert state.seen == 100_000
-    assert np.all(np.abs(state.beta - full.beta) <= 1.5 * full.beta_se)
-    # The learner's errors are those left after smoothing, so the fit's are smoothed too.
-    smoothed = smooth(full.beta, lambda _: jnp.tril(full.beta_se**-2), full.beta[0, 0] / 2)
-    np.testing.assert_allclose(state.beta_se, smoothed.sd, rtol=0.15)
-    assert np.all(np.abs(state.beta - model.beta) <= 3 * state.beta_se)
-    assert state.organic_rate == pytest.approx(0.2, rel=0.02)
+
+
+def test_its_errors_are_honest_for_any_delay_under_strong_organic_demand(model):
+    """The mean square of 120 correlated z-scores. Errors a third too small would make it 2.2."""
+    rng, learner = np.random.default_rng(0), LikelihoodUcb(model.campaign, T)
+    beta, scores = np.tril(rng.uniform(0.1, 0.7, (1, 4, 4))), []
+
+    def quick_or_slow(count):
+        return np.where(rng.random(count) < 0.4, 0.01, rng.gamma(4, 0.5, count))
+
+    for _ in range(12):
+        episodes = bidding_log(rng, 16_000, beta, quick_or_slow, organic=0.5, until=14)
+        state = learner.update(learner.init(), episodes)
+        scores.append((state.beta - beta[0])[LOWER] / state.beta_se[LOWER])
+    assert 0.5 < np.mean(np.square(scores)) < 1.4
+    assert abs(np.mean(scores)) < 0.5
+    assert state.seen == 16_000
+    assert state.organic_rate == pytest.approx(0.5, rel=0.03)
+    assert jax.tree.map(jnp.shape, jax.tree.leaves(state)) == jax.tree.map(
+        jnp.shape, jax.tree.leaves(learner.init())
+    )
+
+    state = learner.update(learner.init(), bidding_log(rng, 16_000, 0 * beta, np.ones, 0.5, 14))
+    assert np.all(np.abs(state.beta) <= 3 * state.beta_se)
+    assert state.beta_se.max() < 0.1
 
 
 class Recorder:

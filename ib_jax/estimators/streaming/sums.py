@@ -1,0 +1,122 @@
+"""The sums of a weighted regression of each slot's conversions on the wins before it.
+
+    E[count[t]] = x @ organic * width[t] + sum over wins of x @ beta[h, gap] * mass[h, t]
+
+with x the user's features. A "source" is organic demand or a round; the rounds come last. Residuals
+are about the current guess, so an approximation elsewhere only slows the way to the truth.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ib_jax._core.blocks import Block, Page, next_win
+from ib_jax._core.features import weighted
+from ib_jax._core.numerics import ratio
+from ib_jax._core.record import Record
+from ib_jax._core.xla import add_at, dot, take
+from ib_jax.estimators.streaming.response import slot_of, watched
+from ib_jax.estimators.streaming.small import inverse, times
+
+
+class Constant(Record):
+    """One organic rate for all is not linear in features that do not add up to a constant.
+
+    What they lack of one is a second organic source.
+    """
+
+    nearest: Float[Array, " feature"]  # features @ nearest is as near to 1 as can be.
+    even: Float[Array, " feature"]  # Positive, and features @ even has a mean of 1.
+
+    @classmethod
+    def of(cls, kinds: Float[Array, "kind feature"]) -> "Constant":
+        mean = kinds.mean(axis=0)
+        return cls(times(inverse(dot(kinds.T, kinds) / len(kinds)), mean), 1 / (len(mean) * mean))
+
+
+class Guess(Record):
+    beta: Float[Array, "round gap feature"]
+    organic: Float[Array, "organic feature"]  # The last row is the linear part.
+    profile: Float[Array, "source slot"]  # The slots' widths, or a round's mass.
+    kernel: Float[Array, "round slot"]  # Weighs the residuals into an error of one win's beta.
+    noise: Float[Array, " feature"]  # A user's variance is in proportion to features @ noise.
+    constant: Constant | None  # None with no features.
+
+
+class Sums(Record):
+    """They add over blocks."""
+
+    gram: Float[Array, "source feature source feature"]
+    residual: Float[Array, "source feature slot"]
+    watched: Float[Array, " slot"]  # Users.
+    wins: Float[Array, "round gap feature feature"]  # Each counts as far as its effect is seen.
+    surprise: Float[Array, "round gap feature"]  # wins @ (a cell's own estimate - the guess)
+
+    @classmethod
+    def empty(cls, guess: Guess) -> "Sums":
+        (sources, slots), cells = guess.profile.shape, guess.beta.shape
+        rows = sources, cells[-1]
+        shapes = rows + rows, (*rows, slots), (slots,), (*cells, cells[-1]), cells
+        return cls(*(jnp.zeros(shape, guess.beta.dtype) for shape in shapes))
+
+
+def block_sums(
+    block: Block, lanes: Bool[Array, " episode"], guess: Guess
+) -> tuple[Sums, Int[Array, ""]]:
+    """The sums of these episodes, and how many of their conversions nothing can have caused."""
+    (horizon, _, size), sources = guess.beta.shape, len(guess.profile)
+    until, cell = jnp.atleast_1d(block.until), block.cells()
+    seen, (counts, causeless) = watched(until, horizon), _counts(block, lanes, guess)
+    x, weight, organic = _users(block, lanes, guess)
+
+    present = jnp.vstack(
+        [jnp.where(until[None] < np.inf, organic, 0), jnp.where(block.won, seen[:horizon], 0)]
+    )
+    effects = (take(guess.beta.reshape(-1, size), cell) * x.T[None]).sum(axis=2)
+    amounts = present * jnp.vstack([weighted(guess.organic.T[..., None], x), effects])
+    residual = jnp.where(seen > 0, counts - seen * dot(guess.profile.T, amounts), 0)
+
+    rows, instruments = ((present[:, None] * a[None]).reshape(-1, block.width) for a in (x, weight))
+    products = (weight[:, None] * x[None]).reshape(size**2, -1).T[None]
+    gain, error = dot(guess.kernel * guess.profile[-horizon:], seen), dot(guess.kernel, residual)
+    terms = jnp.dstack([gain[..., None] * products, error[..., None] * weight.T[None]])
+    cells = jnp.zeros((horizon**2, terms.shape[2]), x.dtype)
+    cells = add_at(cells, cell, terms * present[-horizon:, :, None])
+    cells = cells.reshape(horizon, horizon, -1, size)
+    return Sums(
+        gram=dot(instruments, rows.T).reshape(sources, size, sources, size),
+        residual=dot(instruments, residual.T).reshape(sources, size, -1),
+        watched=jnp.where(lanes[None], seen, 0).sum(axis=1),
+        wins=cells[:, :, :-1],
+        surprise=cells[:, :, -1],
+    ), causeless
+
+
+def _users(block: Block, lanes: Bool[Array, " episode"], guess: Guess) -> tuple[Array, ...]:
+    """The features, the same over each user's variance, and each organic source's presence."""
+    real = lanes[None].astype(block.dtype)
+    if guess.constant is None:
+        return real, real, real
+    assert block.features is not None
+    x = block.features * real
+    lacking = 1 - weighted(guess.constant.nearest, x)
+    weight = ratio(x, (weighted(guess.noise, x) + jnp.abs(lacking))[None])
+    return x, weight, jnp.vstack([ratio(lacking, weighted(guess.constant.even, x)), real])
+
+
+def _counts(
+    block: Block, lanes: Bool[Array, " episode"], guess: Guess
+) -> tuple[Float[Array, "slot episode"], Int[Array, ""]]:
+    """Conversions; and those before any win, where an endless window rules out organic demand."""
+    slots = guess.profile.shape[1]
+
+    def add(counts: Array, page: Page) -> Array:
+        place = slot_of(page.time, block.horizon) * block.width + page.owner
+        return add_at(counts, place, (page.time < np.inf).astype(block.dtype))
+
+    counts = block.fold_pages(add, jnp.zeros(slots * block.width, block.dtype)).reshape(slots, -1)
+    first = next_win(block.win_bits, jnp.zeros(block.width, jnp.int32), slots)
+    first = jnp.where(lanes & (block.until == np.inf), first, 0)
+    early = jnp.arange(slots, dtype=jnp.int32)[:, None] < first[None]
+    return counts, jnp.where(early, counts, 0).sum().astype(jnp.int32)
