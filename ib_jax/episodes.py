@@ -129,6 +129,10 @@ class Episodes(Record):
         return self._unpack(self._blocks.features)
 
     @property
+    def _num_features(self) -> int | None:
+        return None if self._blocks.features is None else self._blocks.features.shape[-2]
+
+    @property
     def observed_until(self) -> Array:
         """The end of observation: one number, or [N]."""
         until = self._blocks.until

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float, Int
 
+from ib_jax._core.coupling import Coupling
 from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import dot, set_at, take
 
@@ -24,10 +25,31 @@ class Point(NamedTuple):
     curvature: Float[Array, " n"]  # Near the Hessian's diagonal, and positive.
     low: Float[Array, " n"]
     high: Float[Array, " n"]
+    coupling: Coupling | None = None
 
     def alone(self) -> Float[Array, " n"]:
-        """Each coordinate's best step, if the others stayed."""
-        return jnp.clip(-self.gradient / self.curvature, self.low, self.high)
+        """Each coordinate's best step, or each coupled group's, if the others stayed."""
+        return self._least(self.gradient)
+
+    def nearest(self, step: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Within the bounds."""
+        if self.coupling is None:
+            return jnp.clip(step, self.low, self.high)
+        return self._least(-self.bend(step))
+
+    def bend(self, step: Float[Array, " n"]) -> Float[Array, " n"]:
+        """How the step changes the gradient, within the groups."""
+        root = jnp.sqrt(self.curvature)
+        return root * (root * step if self.coupling is None else self.coupling.times(root * step))
+
+    def _least(self, gradient: Array) -> Array:
+        if self.coupling is None:
+            return jnp.clip(-gradient / self.curvature, self.low, self.high)
+        root = jnp.sqrt(self.curvature)
+        low, high = self.low * root, self.high * root
+        step = self.coupling.least(gradient / root, low, high)
+        inside = jnp.clip(step / root, self.low, self.high)
+        return jnp.where(step <= low, self.low, jnp.where(step >= high, self.high, inside))
 
 
 class Metric(NamedTuple):
@@ -53,9 +75,9 @@ class Search(NamedTuple):
     changes: Float[Array, "memory n"]
 
     @classmethod
-    def start(cls, x: Array) -> "Search":
+    def start(cls, x: Array, coupling: Coupling | None = None) -> "Search":
         zero, memory = jnp.zeros_like(x), jnp.zeros((_MEMORY, len(x)), x.dtype)
-        nowhere = Point(jnp.full((), jnp.inf, x.dtype), zero, zero + 1, zero, zero)
+        nowhere = Point(jnp.full((), jnp.inf, x.dtype), zero, zero + 1, zero, zero, coupling)
         return cls(jnp.int32(0), x, nowhere, zero, memory, memory)
 
     @property
@@ -93,11 +115,14 @@ def _propose(at: Point, steps: Array, changes: Array, metric: Metric | None) -> 
     """A coordinate that would meet its bound alone goes there. The rest share a Newton step."""
     alone = at.alone()
     free = (alone > at.low) & (alone < at.high)
-    direction = _direction(at, free, steps * free[None].astype(steps.dtype), changes, metric)
-    clipped = jnp.clip(direction, at.low, at.high)
-    step = jnp.where(free, clipped, alone)
+    bound = jnp.where(free, 0, alone)
+    rest = at if at.coupling is None else at._replace(gradient=at.gradient + at.bend(bound))
+    direction = _direction(rest, free, steps * free[None].astype(steps.dtype), changes, metric)
+    step = at.nearest(direction + bound)
     # Clipping can spoil a direction, and then the plain one is still downhill.
-    return jnp.where(dot(clipped, at.gradient) <= dot(direction, at.gradient) / 10, step, alone)
+    return jnp.where(
+        dot(step, at.gradient) <= dot(direction + bound, at.gradient) / 10, step, alone
+    )
 
 
 def _direction(
@@ -120,9 +145,13 @@ def _direction(
     alpha = solve(dot(steps, downhill), False)
     scale = jnp.where(free, lax.rsqrt(at.curvature), 0)
     scaled = scale * (downhill - dot(alpha, changes))
+    if at.coupling is not None:
+        scaled = at.coupling.apply(onto := at.coupling.onto(free), scaled)
     if metric is not None:
         solved = cho_solve((metric.factor, True), take(scaled, metric.among))
         scaled = set_at(scaled, metric.among, solved)
+    if at.coupling is not None:
+        scaled = at.coupling.apply(onto.mT, scaled)
     guess = scale * scaled
     return guess + dot(solve(jnp.diagonal(products) * alpha - dot(changes, guess), True), steps)
 
@@ -135,7 +164,7 @@ class _Interior(NamedTuple):
 
 def _newton(at: Point, hessian: Hessian) -> Array:
     """The least of the quadratic model above the lower bounds, by a primal-dual interior method."""
-    gradient, curvature, low, high = (take(x, hessian.among) for x in at[1:])
+    gradient, curvature, low, high = (take(x, hessian.among) for x in at[1:5])
     free = (high > low) & (jnp.diagonal(hessian.matrix) > 0)
     scale = lax.rsqrt(jnp.maximum(jnp.diagonal(hessian.matrix), curvature))
     eye = jnp.eye(len(scale), dtype=scale.dtype)
@@ -170,9 +199,16 @@ def _newton(at: Point, hessian: Hessian) -> Array:
     )
 
 
-def correlation_factor(matrix: Float[Array, "k k"], kept: Float[Array, " k"]) -> Array:
+def correlation_factor(
+    matrix: Float[Array, "k k"], kept: Float[Array, " k"], coupling: Coupling | None = None
+) -> Array:
     """A `Metric`'s factor, keeping this share of each coordinate's correlations."""
-    scale = kept * ratio(1.0, jnp.sqrt(jnp.diagonal(matrix)))
+    scale = ratio(1.0, jnp.sqrt(jnp.diagonal(matrix)))
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(eye > 0, 1, matrix * scale[:, None] * scale[None]))
+    matrix = matrix * scale[:, None] * scale[None]
+    if coupling is not None:
+        whitener, kept = coupling.whitener(scale > 0), coupling.reach(kept)
+        matrix = coupling.apply(whitener, coupling.apply(whitener, matrix).T)
+    kept = jnp.where(scale > 0, kept, 0)
+    factor = jnp.linalg.cholesky(matrix * kept[:, None] * kept[None] + jnp.diag(1 - kept**2))
     return jnp.where(jnp.isnan(factor).any(), eye, factor)

@@ -167,7 +167,8 @@ def stream(
     policy = check_policy(model, policy)
     num_episodes = checks.count("num_episodes", num_episodes)
     job = prepare(model, num_episodes, holdout, user_types, demand)
-    at = _parameters(likelihood_at, model.horizon, model.observed_until)
+    features = None if model.audience is None else len(model.beta)
+    at = _parameters(likelihood_at, model.horizon, model.observed_until, features)
     needed = -(-num_episodes // job.width)
     if needed >= 2**31:
         raise ValueError(
@@ -186,7 +187,9 @@ def summarize(episodes: Episodes, *, likelihood_at: Any = None) -> Summary:
     check_episodes(episodes)
     _check_concrete(episodes)
     check_on_the_round(episodes)
-    at = _parameters(likelihood_at, episodes.horizon, episodes.observed_until)
+    at = _parameters(
+        likelihood_at, episodes.horizon, episodes.observed_until, episodes._num_features
+    )
     slots = math.prod(episodes._blocks.time.shape[1:])
     sums = _running_sums(episodes._stack, slots, None, at, bid_ranges(episodes._stack))
     _, total = collections.deque(sums, 1).pop()
@@ -201,8 +204,8 @@ def _check_concrete(*arguments: Any) -> None:
         )
 
 
-def _parameters(source: Any, horizon: int, until: Any) -> Parameters | None:
-    return None if source is None else parameters_of("likelihood_at", source, horizon, until)
+def _parameters(source: Any, *known: Any) -> Parameters | None:
+    return None if source is None else parameters_of("likelihood_at", source, *known)
 
 
 def _running_sums(blocks: Blocks, slots: int, *shared: Any) -> Iterator[tuple[int, _Sums]]:

@@ -39,18 +39,19 @@ class Attribution(Record):
 def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     """Attribute each conversion, under an estimate from `ib.fit` or under a model."""
     check_episodes(episodes)
-    parameters = parameters_of("estimate", estimate, episodes.horizon, episodes.observed_until)
+    known = episodes.horizon, episodes.observed_until, episodes._num_features
+    parameters = parameters_of("estimate", estimate, *known)
     rates = getattr(estimate, "_organic_rates", None)
     if rates is not None:
+        parameters = parameters.replace(organic_rate=rates)
+    if parameters.flexible:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), episodes._blocks)
-        if len(jax.eval_shape(background.integrals, one, parameters.delay)) != len(rates):
+        terms = len(jax.eval_shape(background.integrals, one, parameters.delay))
+        if len(parameters.organic_rate) not in (terms, 1 + terms * sum(parameters.features)):
             raise ValueError(
                 "estimate: its flexible organic demand was fitted to episodes that record other "
                 "things, such as a calendar or missing auctions. Fit these episodes."
             )
-        parameters = parameters.replace(organic_rate=rates)
-    if np.any(np.asarray(parameters.beta) < 0):
-        raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     slot, episode, time = episodes._slots()
     check_fits(
         (episodes._blocks.time.size + len(slot)) * episodes.horizon * time.itemsize,
@@ -60,6 +61,8 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     stacked = episodes._whole(map_blocks(_shares, episodes._stack, parameters))
     shares = np.asarray(stacked).reshape(-1, episodes.horizon + 1)
     result = Attribution(shares[slot, :-1], shares[slot, -1])
+    if np.any(result.impression < -1e-4):
+        raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     causeless = result.impression.sum(axis=1) + result.organic == 0
     if causeless.any():
         first = causeless.argmax()

@@ -1,6 +1,7 @@
 """The causes that compete for each conversion: organic demand, and the wins before it.
 
-With wins at times t_h, intensity(t) = organic + sum_h beta_h f_h(t - t_h).
+With wins at times t_h, intensity(t) = organic + sum_h beta_h f_h(t - t_h). With features, organic
+demand and beta are both linear in them.
 """
 
 from collections.abc import Callable
@@ -14,42 +15,87 @@ from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, Page, Win, count_wins, earlier
+from ib_jax._core.features import Features, features_of, in_basis, table_at
 from ib_jax._core.record import Record, leaf_names, unchecked
 from ib_jax._core.schedule import padded, repeat_small, store
 from ib_jax._core.xla import dot, row, set_at, set_row, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.likelihood import background
-from ib_jax.model import check_organic_window
+from ib_jax.model import check_beta, check_organic_rate, check_organic_window
 
 T = TypeVar("T")
 
 
 class Parameters(Record):
-    beta: Float[Array, "round gap"]
+    """One table of beta is blind to features."""
+
+    beta: Float[Array, "*feature round gap"]
     delay: Delay
-    organic_rate: Float[Array, "*term"]  # One number, or one for each term of `background`.
+    # One number; one for each feature; or a constant's, and then one for each feature. Flexible
+    # demand goes on with the other terms of `background`, each times each feature.
+    organic_rate: Float[Array, "*term"]
+    # Given, beta's parts and then organic demand's belong to these sums of the features.
+    bases: Float[Array, "2 part feature"] | None = None
+
+    @property
+    def features(self) -> tuple[int, ...]:
+        """The shape of a user's."""
+        return self.beta.shape[:-2]
 
     @property
     def flexible(self) -> bool:
-        return jnp.ndim(self.organic_rate) > 0
+        return jnp.size(self.organic_rate) > 1 + sum(self.features)
+
+    def features_in(self, block: Block, organic: bool = False) -> Features:
+        """Those that beta multiplies, or else organic demand."""
+        if not self.features or (organic and not jnp.ndim(self.organic_rate)):
+            return None
+        assert block.features is not None
+        bases = self.bases
+        return block.features if bases is None else in_basis(bases[int(organic)], block.features)
+
+    def organic_terms(self, terms: Float[Array, "*term lane"], features: Features) -> Array:
+        """What each organic rate multiplies, from the terms of a user without features."""
+        if features is None:
+            return terms
+        return with_features(terms, features)[-len(self.organic_rate) :]
+
+    def echo_rates(self, features: Features) -> Float[Array, "span lane"]:
+        """Those of flexible demand's last terms, which have the ads' delay."""
+        spans = len(background.spans(self.beta.shape[-1]))
+        if features is None:
+            return self.organic_rate[-spans:, None]
+        return dot(self.organic_rate[-spans * len(features) :].reshape(spans, -1), features)
+
+
+def with_features(terms: Float[Array, "*term lane"], features: Features) -> Array:
+    """The first term, which is constant, and then every term times each feature."""
+    if features is None:
+        return terms
+    terms = jnp.atleast_2d(terms)
+    return jnp.vstack([terms[:1], (terms[:, None] * features[None]).reshape(-1, terms.shape[1])])
 
 
 def check_parameters(
-    horizon: int, until: Any, beta: Any, delay: Delay, organic_rate: Any
+    horizon: int, until: Any, features: Any, beta: Any, delay: Delay, organic_rate: Any
 ) -> Parameters:
+    """`features` is the number that the episodes have, or None."""
     checks.instance("delay", delay, Delay, "Pass one of ib.delays, such as Exponential(1.0).")
     delay._check_horizon("delay", horizon)
-    organic_rate = checks.number("organic_rate", organic_rate, at_least=0)
+    features = features if checks.depth(beta) == 3 else None
+    beta = check_beta(beta, features, horizon)
+    organic_rate = check_organic_rate(organic_rate, features)
     if not checks.is_traced(organic_rate, until):
-        check_organic_window(float(organic_rate), np.asarray(until))
-    return Parameters(checks.table("beta", beta, horizon), delay, organic_rate)
+        check_organic_window(np.max(np.asarray(organic_rate)), np.asarray(until))
+    return Parameters(beta, delay, organic_rate)
 
 
-def parameters_of(name: str, source: Any, horizon: int, until: Any) -> Parameters:
+def parameters_of(name: str, source: Any, horizon: int, until: Any, features: Any) -> Parameters:
     """Those of a model or of an estimate, which was passed as the argument `name`."""
     if getattr(source, "organic_rate", None) is None:
         raise ValueError(f"{name}: it has no organic_rate. Pass a model, or the result of ib.fit.")
-    return check_parameters(horizon, until, source.beta, source.delay, source.organic_rate)
+    given = source.beta, source.delay, source.organic_rate
+    return check_parameters(horizon, until, features, *given)
 
 
 class Cause(NamedTuple):
@@ -77,6 +123,7 @@ class Causes(NamedTuple):
 
     block: Block
     page: Page
+    features: Features
     parameters: Parameters
     rows: _Rows
     depth: Int[Array, ""]  # The most wins before any of the conversions.
@@ -91,15 +138,17 @@ class Causes(NamedTuple):
 
     def echo(self, delay: Delay, owner: Array, time: Array) -> Float[Array, " slot"]:
         """The part of flexible demand that depends on the delay."""
+        features = features_of(self.parameters.features_in(self.block, organic=True), owner)
         like_ads = background.like_ads(self.block, delay, owner, time)
-        return dot(self.parameters.organic_rate[-len(like_ads) :], like_ads)
+        return (self.parameters.echo_rates(features) * like_ads).sum(axis=0)
 
     def at(self, k: Array) -> Cause:
         cell, pull = row(self.rows.cell, k), row(self.rows.density, k) * self.inverse
         h = lax.div(cell, np.int32(self.block.horizon))
         slopes = {name: row(slope, k) for name, slope in self.rows.slopes.items()}
         lag = _lag(self.block, self.page, h)[0]
-        return Cause(cell, h, lag, pull, pull * take(self.parameters.beta.ravel(), cell), slopes)
+        beta = table_at(self.parameters.beta, cell, self.features)
+        return Cause(cell, h, lag, pull, pull * beta, slopes)
 
     def fold(self, step: Callable[[T, Cause], T], start: T) -> T:
         """`step(state, cause)` for the latest win before each conversion, then the one before."""
@@ -167,15 +216,19 @@ def causes_of(block: Block, page: Page, parameters: Parameters, rows: _Rows) -> 
     terms = jnp.ones_like(page.time)
     if parameters.flexible:
         terms = background.terms(block, delay, *page.finite())
-    demand = (dot if parameters.flexible else jnp.multiply)(parameters.organic_rate, terms)
+    features, traits = (
+        features_of(parameters.features_in(block, organic), page.owner) for organic in (False, True)
+    )
+    terms = parameters.organic_terms(terms, traits)
+    demand = (dot if terms.ndim > 1 else jnp.multiply)(parameters.organic_rate, terms)
     # A long lag under a fast delay would underflow, so the largest density is the unit.
-    rows, top = block.fold_wins(bits, note, (rows, jnp.log(lax.stop_gradient(demand))))
+    rows, top = block.fold_wins(bits, note, (rows, jnp.log(jnp.abs(lax.stop_gradient(demand)))))
     log_unit = jnp.where(top > -np.inf, top, 0)
 
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         density, total = state
         density, new = store(density, k, jnp.exp(row(rows.log_density, k) - log_unit))
-        return density, total + take(parameters.beta.ravel(), row(rows.cell, k)) * new
+        return density, total + table_at(parameters.beta, row(rows.cell, k), features) * new
 
     depth, organic = count_wins(bits).max(), jnp.exp(jnp.minimum(-log_unit, 60))
     start = rows.density, demand * organic
@@ -185,9 +238,8 @@ def causes_of(block: Block, page: Page, parameters: Parameters, rows: _Rows) -> 
     inverse = jnp.where(possible, 1 / total, 0)
     log_intensity = jnp.where(possible, jnp.log(total) + log_unit, jnp.where(filled, -np.inf, 0))
     rows = rows._replace(density=density)
-    return Causes(
-        block, page, parameters, rows, depth, inverse, organic * inverse, terms, log_intensity
-    )
+    found = rows, depth, inverse, organic * inverse, terms, log_intensity
+    return Causes(block, page, features, parameters, *found)
 
 
 def fold_causes(
@@ -220,5 +272,5 @@ def deepest_first(block: Block) -> Block:
         return owner, set_at(dealt[1], place, take(page.time, order))
 
     owner, time = block.fold_pages(deal, (block.owner.ravel(), block.time.ravel()))
-    unused = dict.fromkeys(("hob", "bid", "held_out", "source", "utility"))
+    unused = dict.fromkeys(("hob", "bid", "held_out", "kind", "source", "utility"))
     return block.replace(owner=owner.reshape(-1, slots), time=time.reshape(-1, slots), **unused)

@@ -13,19 +13,25 @@ from jaxtyping import Bool, Float
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, Page, count_wins
+from ib_jax._core.features import check_independent
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import unchecked
 from ib_jax._core.schedule import Blocks, add_up, map_blocks, program, when
-from ib_jax._core.xla import light_jit, staged
+from ib_jax._core.xla import dot, light_jit, staged
 from ib_jax.delays import Delay, Exponential, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, FitWarning, cell_fields
 from ib_jax.estimators.free_delay import starting_delay
-from ib_jax.estimators.likelihood import background, goodness, total
-from ib_jax.estimators.likelihood.causes import Parameters, deepest_first, wins_before
+from ib_jax.estimators.likelihood import background, goodness, signs, total
+from ib_jax.estimators.likelihood.causes import (
+    Parameters,
+    deepest_first,
+    wins_before,
+    with_features,
+)
 from ib_jax.estimators.likelihood.maximise import Problem, Stage, Tie, maximise
 from ib_jax.estimators.likelihood.score import window
-from ib_jax.estimators.likelihood.standard_errors import estimate_at
+from ib_jax.estimators.likelihood.standard_errors import Means, by_own_features, estimate_at
 from ib_jax.estimators.shrinkage import smooth
 
 _RIVALS = "gamma", "histogram"  # Of the exponential family, tried if it shows any misfit.
@@ -40,6 +46,8 @@ def fit(
     episodes: Episodes, delay: str | Delay = "exponential", organic: bool | str = False
 ) -> Estimate:
     """Maximum-likelihood estimates of beta (never negative), the delay and organic demand.
+
+    With features, beta and the organic rate have a part for each, and no user's sum is negative.
 
     It warns if it did not converge, or if the data reject the delay family or a constant organic
     rate. Under `jit`, read `converged` and `delay_p_value` instead.
@@ -73,11 +81,12 @@ def fit(
     stored, parts = map_blocks(_prepare, episodes._stack)
     blocks, totals = Blocks.of(stored, episodes._mesh), _add(parts)
     _check_causes(not organic and totals.orphans)
-    exposed = add_up(_term_windows, blocks) if flexible else totals.window
-    size, problem = float(episodes.num_episodes), _pose(totals, exposed, bool(organic), stored)
+    if totals.gram is not None and not checks.is_traced(totals.gram):
+        check_independent(np.asarray(totals.gram)[1:, 1:], "episodes")
+    size, problem = float(episodes.num_episodes), _pose(blocks, totals, bool(organic), flexible)
     found = _fit_cells(blocks, problem._replace(start=start), size)
     if checks.is_traced(found):
-        return (_fit_total(blocks, found, size) if organic else found).estimate
+        return _estimate(_fit_total(blocks, found, size) if organic else found)
     _check_causes(not math.isfinite(_height(found)))
     if isinstance(delay, str) and "limit" in start.fixed:
         found = _profile_limit(blocks, found, size)
@@ -88,7 +97,7 @@ def fit(
         if _merit(best) > _merit(found):
             found = _fit_total(blocks, best, size) if organic else best
     _warn(blocks, found, totals, organic, can_choose=not auto)
-    return found.estimate
+    return _estimate(found)
 
 
 class _Totals(NamedTuple):
@@ -97,6 +106,8 @@ class _Totals(NamedTuple):
     conversions: Float[Array, "..."]
     window: Float[Array, "..."]
     orphans: Float[Array, "..."]  # Conversions before any win.
+    loads: Float[Array, "... feature"] | None = None  # Wins times features.
+    gram: Float[Array, "... 1+feature 1+feature"] | None = None  # Of a constant and the features.
 
     @property
     def has_controls(self) -> Array:
@@ -105,11 +116,13 @@ class _Totals(NamedTuple):
 
 class _Fit(NamedTuple):
     estimate: Estimate
+    means: Means
     problem: Problem
     parameters: Parameters
     offsets: Float[Array, " offset"]
     misfit: Bool[Array, ""]  # Whether a misfit of the delay, if it is real, is large.
     inflation: Float[Array, ""]  # Of variances, because users differ.
+    pressed: Bool[Array, ""]
 
 
 def _prepare(block: Block) -> tuple[Block, _Totals]:
@@ -117,28 +130,53 @@ def _prepare(block: Block) -> tuple[Block, _Totals]:
         orphan = (count_wins(wins_before(block, page)) == 0) & (page.time < np.inf)
         return total + orphan.sum(dtype=jnp.int32)
 
-    orphans, wins = block.fold_pages(add_orphans, jnp.int32(0)), count_wins(block.win_bits).sum()
+    orphans, wins = block.fold_pages(add_orphans, jnp.int32(0)), count_wins(block.win_bits)
     auctions = block.size * block.horizon if block.has_auction is None else block.contested.sum()
-    totals = wins, auctions, block.conversions(), window(block).sum(), orphans
+    totals = [wins.sum(), auctions, block.conversions(), window(block).sum(), orphans]
+    if block.features is not None:
+        users = jnp.vstack([block.real[None].astype(block.dtype), block.features])
+        totals += dot(block.features, wins.astype(block.dtype)), dot(users, users.T)
     return deepest_first(block), _Totals(*(x.astype(block.dtype) for x in totals))
 
 
 @light_jit
 def _add(parts: _Totals) -> _Totals:
-    return jax.tree.map(jnp.sum, parts)
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
 
-def _term_windows(block: Block) -> Float[Array, " term"]:
-    return background.integrals(block, Exponential()).sum(axis=1)
+def _steady_windows(block: Block) -> Float[Array, " term"]:
+    return with_features(window(block), block.features).sum(axis=1)
 
 
-def _pose(totals: _Totals, exposed: Array, organic: bool, stored: Block) -> Problem:
+def _flexible_windows(block: Block) -> Float[Array, " term"]:
+    return with_features(background.integrals(block, Exponential()), block.features).sum(axis=1)
+
+
+def _pose(blocks: Blocks, totals: _Totals, organic: bool, flexible: bool) -> Problem:
+    wins = totals.wins if totals.loads is None else totals.loads
+    exposed, gram = totals.window, totals.gram
+    if flexible or (organic and wins.ndim):
+        exposed = add_up(_flexible_windows if flexible else _steady_windows, blocks)
     allowed: Any = np.full(np.shape(exposed), organic)
-    if allowed.ndim:  # Where every auction is won, an echo is an ad.
-        is_echo = np.arange(len(allowed)) >= len(allowed) - background.echoes(stored.horizon)
-        allowed = totals.has_controls[None] | ~is_echo
-    sums = totals.wins, totals.conversions, totals.window, exposed
+    if flexible:  # Where every auction is won, an echo is an ad.
+        echoes = background.echoes(blocks.stored.horizon) * wins.size
+        allowed = totals.has_controls[None] | (np.arange(len(allowed)) < len(allowed) - echoes)
+    if organic and gram is not None:
+        allowed = _without_spare_constant(gram, allowed)
+    bases = None if gram is None else np.tile(np.eye(wins.size, dtype=wins.dtype), (2, 1, 1))
+    sums = wins, totals.conversions, totals.window, exposed, gram, bases
     return Problem(Exponential(), *checks.to_device((allowed, *sums)))
+
+
+@light_jit
+def _without_spare_constant(gram: Array, allowed: Array) -> Array:
+    """A constant has a rate of its own only if no sum of the features is one."""
+    return allowed.at[0].set(dot(signs.nearest_to_one(gram), gram[0, 1:]) < 0.999 * gram[0, 0])
+
+
+def _estimate(found: _Fit) -> Estimate:
+    bases = found.parameters.bases
+    return found.estimate if bases is None else by_own_features(found.estimate, bases)
 
 
 def _check_causes(causeless: Any) -> None:
@@ -167,10 +205,10 @@ def _finish(found: Stage, slices: goodness.Slices, problem: Problem, num_episode
     p_value, misplaced = slices.test()
     # Within a histogram's bin the true density slopes, which hardly moves beta.
     misfit = misplaced > _MISPLACED * (5 if isinstance(problem.start, Histogram) else 1)
-    estimate = estimate_at(found, problem, num_episodes, p_value)
-    return _Fit(
-        estimate, problem, found.descent.parameters, found.offsets, misfit, jnp.ones_like(p_value)
-    )
+    problem = problem._replace(bases=found.descent.parameters.bases)
+    estimate, means = estimate_at(found, problem, num_episodes, p_value)
+    solution = found.descent.parameters, found.offsets
+    return _Fit(estimate, means, problem, *solution, misfit, jnp.ones_like(p_value), found.pressed)
 
 
 def _height(found: _Fit) -> float:
@@ -211,21 +249,28 @@ def _fit_total(blocks: Blocks, found: _Fit, num_episodes: float) -> _Fit:
 
     parameters, offsets, converged = when(needed, refit, (found.parameters, found.offsets, ~needed))
     sums = add_up(total.scores, blocks, parameters)
-    return _with_total(found, tied, needed, converged, parameters.beta, offsets, sums, num_episodes)
+    return _with_total(found, tied, needed, converged, parameters.beta, offsets, sums)
 
 
 @light_jit
 def _tie(found: _Fit, num_episodes: float) -> tuple[Array, Problem]:
     """Whether the sum of the cells will not do, and the problem to solve then."""
     e = found.estimate
-    wins, se = jnp.where(e.identified, e.wins, 0), jnp.where(e.identified, e.beta_se, 0)
-    z = ratio(e.beta, se)
-    bias = (wins * se * (norm.pdf(z) - z * norm.sf(z))).sum() / num_episodes
+    loads, se = found.means.share * num_episodes, jnp.where(e.identified, e.beta_se, 0)
+    z = jnp.abs(ratio(e.beta, se))
+    bias = (loads * se * (norm.pdf(z) - z * norm.sf(z))).sum() / num_episodes
     needed = (bias > 0.1 * e.effect_se) | (e.effect < 10 * e.effect_se) | found.parameters.flexible
+    by_feature = -1, *e.wins.shape
+    wins = jnp.where((loads > 0).reshape(by_feature).any(axis=0), e.wins, 0)
+    beta = ratio((loads * e.beta).reshape(by_feature).sum(axis=0), wins)
     # A cell's own error shrinks with its count, so a lucky low one would look precise.
-    precision = ratio(wins, ratio((wins**2 * se**2).sum(), wins.sum()))
-    level = jnp.maximum(ratio((wins * e.beta).sum(), wins.sum()), 1e-12)
-    shape = jnp.maximum(smooth(e.beta, lambda _: precision, level).mean, level / 20)
+    precision = ratio(wins, ratio((loads**2 * se**2).sum(), wins.sum()))
+    level = jnp.maximum(ratio((wins * beta).sum(), wins.sum()), 1e-12)
+    shape = jnp.maximum(smooth(beta, lambda _: precision, level).mean, level / 20)
+    if found.parameters.features:  # All cells split their effect alike, and none to nothing.
+        even = ratio(wins.sum() / len(loads), loads.sum(axis=(1, 2)))
+        parts = ratio((e.beta * wins[None]).sum(axis=(1, 2)), wins.sum() * level)
+        shape = (0.95 * parts + 0.05 * even)[:, None, None] * shape[None]
     origin = jnp.concatenate(
         [jnp.ones(1, level.dtype), found.parameters.organic_rate.ravel(), found.offsets]
     )
@@ -241,14 +286,12 @@ def _with_total(
     beta: Array,
     offsets: Array,
     sums: total.Scores,
-    num_episodes: float,
 ) -> _Fit:
     e, problem = found.estimate, found.problem
     assert e._covariance is not None
     assert e.delay_p_value is not None
     assert e.organic_rate_se is not None
-    share = jnp.where(e.identified, e.wins, 0) / num_episodes
-    step = total.Step.of(sums, problem.organic, e.organic_rate)
+    share, step = found.means.share, _step(found, sums, problem.organic)
     step = step.within_reason() if found.parameters.flexible else step
     change, variance, inflation = step.effect(
         share, jnp.where(needed, tied.prior(), problem.prior()), offsets
@@ -278,12 +321,16 @@ def _with_total(
     return found._replace(estimate=estimate, misfit=misfit, inflation=inflation)
 
 
+def _step(found: _Fit, sums: total.Scores, allowed: Array) -> total.Step:
+    return total.Step.of(sums, allowed, found.means.organic_rate, sum(found.parameters.features))
+
+
 def _rejects_constant(blocks: Blocks, found: _Fit, totals: _Totals) -> bool:
     """A score test of the flexible terms, which also frees the delay's shape."""
     stride = _stride(totals.conversions, goodness.ENOUGH // 4)
     sample = blocks.replace(stride=stride)
-    problem = _pose(totals, add_up(_term_windows, sample), True, blocks.stored)
-    rates = np.pad(np.asarray(found.parameters.organic_rate)[None], (0, len(problem.organic) - 1))
+    problem, rates = _pose(sample, totals, True, True), np.ravel(found.parameters.organic_rate)
+    rates = np.pad(rates, (0, len(problem.organic) - len(rates)))
     sums = add_up(total.scores, sample, found.parameters.replace(organic_rate=rates))
     p_value, gain = _test_constant(found, sums, problem.organic)
     return bool(p_value < _LEVEL and gain * float(stride) > _GAIN * totals.conversions)
@@ -291,9 +338,8 @@ def _rejects_constant(blocks: Blocks, found: _Fit, totals: _Totals) -> bool:
 
 @light_jit
 def _test_constant(found: _Fit, sums: total.Scores, allowed: Array) -> tuple[Array, Array]:
-    step = total.Step.of(sums, allowed, found.estimate.organic_rate)
-    varying = step.varying(len(allowed))
-    return step.test((step.fitted & ~varying) | step.lags, varying, found.inflation)
+    step = _step(found, sums, allowed)
+    return step.test((step.fitted & ~step.varying) | step.lags, step.varying, found.inflation)
 
 
 def _warn(
@@ -314,6 +360,11 @@ def _warn(
             f"The {type(estimate.delay).__name__} delay does not fit these conversions "
             f"(p = {p_value:.1g}), so beta may be biased. Try {remedy}"
             + ("." if organic else ", or organic=True.")
+        )
+    if found.pressed:
+        doubts.append(
+            "The data press the features' parts in beta further below 0 than fit can follow, so "
+            "those parts are biased. Use segments, with a column of 0 and 1 for each."
         )
     if found.parameters.flexible and not totals.has_controls:
         doubts.append(

@@ -14,8 +14,9 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Float
 
 from ib_jax._core.blocks import Block, Win
+from ib_jax._core.features import table_at
 from ib_jax._core.numerics import ratio
-from ib_jax._core.xla import dot, take
+from ib_jax._core.xla import dot
 from ib_jax.estimators.likelihood.causes import Cause, Causes, Parameters, fold_causes
 from ib_jax.estimators.likelihood.score import seen_share
 
@@ -44,10 +45,11 @@ class Slices(NamedTuple):
 
 def slices(block: Block, parameters: Parameters) -> Slices:
     cuts, delay = jnp.asarray(_CUTS[:, None], block.dtype), parameters.delay
+    features = parameters.features_in(block)
 
     def expect(_: Array, win: Win, below: Array) -> Array:
         seen = jnp.minimum(seen_share(block, delay, win)[None], cuts)
-        return below + take(parameters.beta.ravel(), win.cell)[None] * seen
+        return below + table_at(parameters.beta, win.cell, features)[None] * seen
 
     def observe(below: Array, cause: Cause) -> Array:
         return below + jnp.where(

@@ -14,13 +14,14 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from ib_jax._core.blocks import Block
+from ib_jax._core.features import by_feature, table_at
 from ib_jax._core.schedule import repeat, repeat_small
 from ib_jax._core.xla import add_at, dot, row, set_row, take
 from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood.causes import Cause, Causes, Parameters, fold_causes
 from ib_jax.estimators.likelihood.score import vector_score
 
-# Past this many cells (H > 70), only the busiest get a row of the matrix.
+# Past this many cells times features (H > 70 with one), only the busiest cells get rows.
 _MAX_DENSE = 2560
 _RIDGE = 1e-6
 
@@ -30,20 +31,25 @@ class Dense(NamedTuple):
 
     cells: Int[Array, " k"]  # In table order.
     row_of: Int[Array, " cell"]
-    weights: Float[Array, " cell"] | None = None  # Given, the one row is this sum of the cells.
+    weights: Float[Array, "*feature round gap"] | None = None  # Given, the one row is this sum.
 
     @classmethod
-    def of(cls, wins: Float[Array, "round gap"]) -> "Dense":
+    def of(cls, wins: Float[Array, "round gap"], features: int = 1) -> "Dense":
         cells = jnp.asarray(np.flatnonzero(np.tri(len(wins))).astype(np.int32))
-        if len(cells) > _MAX_DENSE:
-            cells = jnp.sort(take(cells, lax.top_k(take(wins.ravel(), cells), _MAX_DENSE)[1]))
+        if len(cells) > (most := max(_MAX_DENSE // features, 1)):
+            cells = jnp.sort(take(cells, lax.top_k(take(wins.ravel(), cells), most)[1]))
         rows = jnp.arange(len(cells), dtype=jnp.int32)
         return cls(cells, jnp.full(wins.size, len(cells), jnp.int32).at[cells].set(rows))
 
+    def rates(self, features: int) -> Int[Array, " feature*k"]:
+        """The matrix's rows, as indices into the flattened tables."""
+        first = len(self.row_of) * jnp.arange(features if self.weights is None else 1)
+        return (first.astype(jnp.int32)[:, None] + self.cells[None]).ravel()
+
 
 class Information(NamedTuple):
-    cells: Float[Array, " (k+1)*(k+1)"]  # Adding its transpose completes it.
-    mixed: Float[Array, "k+1 extra"]
+    cells: Float[Array, " (k+1)*(k+1) *feature_pair"]  # Adding its transpose completes it.
+    mixed: Float[Array, "k+1 *feature extra"]
     extras: Float[Array, "extra extra"]
 
     @classmethod
@@ -52,15 +58,33 @@ class Information(NamedTuple):
             len(dense.cells) + 1,
             parameters.organic_rate.size + FreeDelay(parameters.delay).size,
         )
-        shapes = rows**2, (rows, extras), (extras, extras)
+        features = parameters.features if dense.weights is None else ()
+        pairs = (d * (d + 1) // 2 for d in features)
+        shapes = (rows**2, *pairs), (rows, *features, extras), (extras, extras)
         return cls(*(jnp.zeros(shape, parameters.beta.dtype) for shape in shapes))
 
     def add(self, block: Block, parameters: Parameters, dense: Dense) -> "Information":
         return fold_causes(block, parameters, functools.partial(_add_page, dense), self)
 
-    def matrix(self) -> Float[Array, "k+extra k+extra"]:
-        cells, mixed = self.cells.reshape(len(self.mixed), -1)[:-1, :-1], self.mixed[:-1]
+    def _by_pair(
+        self,
+    ) -> tuple[Float[Array, "k k feature_pair"], Int[np.ndarray, "feature feature"]]:
+        rows, features = len(self.mixed), self.mixed.size // len(self.mixed) // len(self.extras)
+        pair = np.zeros((features, features), np.int32)
+        pair[np.tril_indices(features)] = np.arange(self.cells.size // rows**2)
+        return self.cells.reshape(rows, rows, -1)[:-1, :-1], np.maximum(pair, pair.T)
+
+    def matrix(self) -> Float[Array, "row+extra row+extra"]:
+        sums, pairs = self._by_pair()
+        cells = sums[..., pairs].transpose(2, 0, 3, 1).reshape(len(pairs) * len(sums), -1)
+        mixed = self.mixed[:-1].reshape(len(sums), len(pairs), -1).swapaxes(0, 1)
+        mixed = mixed.reshape(len(cells), -1)
         return jnp.block([[cells + cells.T, mixed], [mixed.T, self.extras]])
+
+    def pooled(self) -> Float[Array, "feature feature"]:
+        """Within a cell, summed over the cells."""
+        sums, pairs = self._by_pair()
+        return 2 * jnp.trace(sums)[pairs]
 
 
 class _Pairs(NamedTuple):
@@ -73,7 +97,7 @@ def _add_page(dense: Dense, sums: Information, causes: Causes) -> Information:
     sums, weights = sums._replace(extras=sums.extras + dot(scores.T, scores)), dense.weights
     if weights is not None:
         pull = causes.fold(
-            lambda x, cause: x + cause.pull * take(weights, cause.cell),
+            lambda x, cause: x + cause.pull * table_at(weights, cause.cell, causes.features),
             jnp.zeros_like(causes.inverse),
         )
         cells, mixed = (
@@ -81,6 +105,12 @@ def _add_page(dense: Dense, sums: Information, causes: Causes) -> Information:
             sums.mixed.at[0].add(dot(pull, scores)),
         )
         return sums._replace(cells=cells, mixed=mixed)
+
+    products = None
+    if causes.features is not None:
+        one, other = np.tril_indices(len(causes.features))
+        products = causes.features[one] * causes.features[other]
+    crossed = by_feature(scores, causes.features)
 
     def add_win(k: Array, pairs: _Pairs) -> _Pairs:
         cause = causes.at(k)
@@ -93,10 +123,11 @@ def _add_page(dense: Dense, sums: Information, causes: Causes) -> Information:
                 * jnp.where(j < k, 1.0, jnp.where(j == k, 0.5, 0.0))
                 * row(causes.rows.density, j)
             )
-            return add_at(cells, first + row(rows, j), product)
+            return add_at(cells, first + row(rows, j), by_feature(product, products))
 
         cells = repeat_small(k + 1, horizon, add_pair, pairs.sums.cells)
-        mixed = add_at(pairs.sums.mixed, row(rows, k), cause.pull[:, None] * scores)
+        pull = jnp.expand_dims(cause.pull, tuple(range(1, crossed.ndim)))
+        mixed = add_at(pairs.sums.mixed, row(rows, k), pull * crossed)
         return _Pairs(pairs.sums._replace(cells=cells, mixed=mixed), rows)
 
     return repeat(

@@ -15,9 +15,10 @@ from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 from ib_jax._core.blocks import Block, Win
+from ib_jax._core.features import as_tables, by_feature, table_at
 from ib_jax._core.record import unchecked
 from ib_jax._core.schedule import Blocks, add_up, merge
-from ib_jax._core.xla import add_at, paired, take, unpaired
+from ib_jax._core.xla import add_at, paired, unpaired
 from ib_jax.delays import Delay, seen_by
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.likelihood import background
@@ -36,7 +37,8 @@ class Exposure(NamedTuple):
     """The integral of the intensity is sum(beta * seen) + organic_rate * window."""
 
     wins: Float[Array, "round gap"]
-    seen: Float[Array, "round gap"]  # Wins, each counted by the share of its effect in the window.
+    loads: Float[Array, "*feature round gap"]  # Wins, each times its user's features.
+    seen: Float[Array, "*feature round gap"]  # And times the share of its effect in the window.
     window: Float[Array, "*term"]
     delay: Delay  # The integral's gradient.
 
@@ -46,8 +48,8 @@ class Credit(NamedTuple):
 
     log_intensity: Float[Array, ""]
     causeless: Int[Array, ""]
-    pull: Float[Array, "round gap"]
-    squares: Float[Array, "round gap"]  # Of the pulls.
+    pull: Float[Array, "*feature round gap"]
+    squares: Float[Array, "*feature round gap"]  # Of the pulls.
     organic_pull: Float[Array, "*term"]
     organic_squares: Float[Array, "*term"]
     delay: Delay  # The gradient of `log_intensity`.
@@ -66,36 +68,52 @@ def window(block: Block) -> Float[Array, " episode"]:
 
 def windows(block: Block, parameters: Parameters) -> Float[Array, "*term episode"]:
     """The integral of each organic term."""
-    return background.integrals(block, parameters.delay) if parameters.flexible else window(block)
+    terms = background.integrals(block, parameters.delay) if parameters.flexible else window(block)
+    return parameters.organic_terms(terms, parameters.features_in(block, organic=True))
 
 
 def exposure(block: Block, parameters: Parameters) -> Exposure:
     def organic(delay: Delay) -> Array:
         return windows(block, parameters.replace(delay=delay)).sum(axis=-1)
 
-    wins, seen, gradient = _seen_wins(block, parameters.beta, parameters.delay)
+    wins, loads, seen, gradient = _seen_wins(block, parameters)
     watched, pull_back = jax.vjp(organic, parameters.delay)
-    return Exposure(wins, seen, watched, merge(gradient, pull_back(parameters.organic_rate)[0]))
+    gradient = merge(gradient, pull_back(parameters.organic_rate)[0])
+    return Exposure(wins, loads, seen, watched, gradient)
 
 
-def _seen_wins(block: Block, beta: Array, delay: Delay) -> tuple[Array, Array, Delay]:
+def _seen_wins(block: Block, parameters: Parameters) -> tuple[Array, Array, Array, Delay]:
+    beta, delay, features = parameters.beta, parameters.delay, parameters.features_in(block)
+    # A first feature of 1 counts the wins in the same scatter.
+    counting = None if features is None else jnp.vstack([jnp.ones_like(features[:1]), features])
+    zero = jnp.zeros((block.horizon**2, *(d + 1 for d in parameters.features)), block.dtype)
+
+    def split(sums: Array) -> tuple[Array, Array]:
+        tables = as_tables(sums, block.horizon)
+        return (tables, tables) if features is None else (tables[0], tables[1:])
+
     if block.until.ndim == 0 and block.auction_time is None:  # A round's wins are all alike.
-        wins, lag = (
-            block.wins().astype(block.dtype),
-            block.until - start_time(block, block.rounds, 0),
+
+        def count(_: Array, win: Win, table: Array) -> Array:
+            return add_at(table, win.cell, by_feature(win.found.astype(block.dtype), counting))
+
+        wins, loads = split(block.fold_wins(block.win_bits, count, zero))
+        lag = block.until - start_time(block, block.rounds, 0)
+        seen, pull_back = jax.vjp(
+            lambda delay: loads * jnp.broadcast_to(seen_by(delay, lag, block.rounds), loads.shape),
+            delay,
         )
-        seen, pull_back = jax.vjp(lambda delay: wins * seen_by(delay, lag, block.rounds), delay)
-        return wins, seen, pull_back(beta)[0]
+        return wins, loads, seen, pull_back(beta)[0]
 
     def add(_: Array, win: Win, sums: tuple[Array, Delay]) -> tuple[Array, Delay]:
         seen, pull_back = jax.vjp(lambda delay: seen_share(block, delay, win), delay)
-        table = add_at(sums[0], win.cell, *paired(win.found.astype(seen.dtype), seen))
-        return table, merge(sums[1], pull_back(take(beta.ravel(), win.cell))[0])
+        terms = by_feature(paired(win.found.astype(seen.dtype), seen)[0], counting)
+        slope = pull_back(table_at(beta, win.cell, features))[0]
+        return add_at(sums[0], win.cell, terms), merge(sums[1], slope)
 
-    zero = jnp.zeros(beta.size, block.dtype)
     start = paired(zero, zero)[0], jax.tree.map(jnp.zeros_like, delay)
     table, gradient = block.fold_wins(block.win_bits, add, start)
-    return table.real.reshape(beta.shape), table.imag.reshape(beta.shape), gradient
+    return *split(table.real), split(table.imag)[1], gradient
 
 
 def vector_score(delay: Delay, lag: Array, h: Array, share: Array) -> dict[str, Array]:
@@ -117,9 +135,8 @@ class Crediting(NamedTuple):
     @classmethod
     def start(cls, parameters: Parameters, with_squares: bool = True) -> "Crediting":
         beta, delay, zero = parameters.beta, parameters.delay, jnp.zeros((), parameters.beta.dtype)
-        tables = paired(
-            *[jnp.zeros_like(beta.ravel())] * (1 + len(by_round_fields(delay)) + with_squares)
-        )
+        table = jnp.zeros((beta.shape[-1] ** 2, *parameters.features), beta.dtype)
+        tables = paired(*[table] * (1 + len(by_round_fields(delay)) + with_squares))
         vectors = {
             name: jax.tree.map(jnp.zeros_like, getattr(delay, name)) for name in delay.vectors
         }
@@ -136,7 +153,8 @@ class Crediting(NamedTuple):
         def add_cause(sums: Crediting, cause: Cause) -> Crediting:
             pull = cause.pull
             moved = (jnp.where(pull > 0, pull * cause.slopes[x], 0) for x in by_round_fields(delay))
-            pairs = zip(sums.tables, paired(*[pull, *moved, pull**2][:columns]), strict=True)
+            pull, *others = (by_feature(x, causes.features) for x in (pull, *moved))
+            pairs = zip(sums.tables, paired(*[pull, *others, pull**2][:columns]), strict=True)
             return sums._replace(
                 tables=tuple(add_at(table, cause.cell, terms) for table, terms in pairs),
                 vectors=merge(
@@ -160,9 +178,10 @@ class Crediting(NamedTuple):
 
     def finish(self, parameters: Parameters) -> Credit:
         beta, delay, names = parameters.beta, parameters.delay, by_round_fields(parameters.delay)
-        pull, *others = (table.reshape(beta.shape) for table in unpaired(self.tables))
+        pull, *others = (as_tables(table, beta.shape[-1]) for table in unpaired(self.tables))
+        all_but_round = *range(beta.ndim - 2), -1
         gradient = {
-            name: (beta * moved).sum(axis=1 if jnp.ndim(getattr(delay, name)) else None)
+            name: (beta * moved).sum(axis=all_but_round if jnp.ndim(getattr(delay, name)) else None)
             for name, moved in zip(names, others, strict=False)
         }
         squares = others[-1] if len(others) > len(names) else jnp.zeros_like(pull)
@@ -195,13 +214,12 @@ def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: An
     """The log-likelihood of the conversion times, given the wins.
 
     It is differentiable in `beta`, `delay` and `organic_rate`, to any order and in constant memory.
-    It is -inf if some conversion cannot happen under these parameters.
+    It is -inf if some conversion cannot happen under these parameters. For episodes with d
+    features, `beta` may be [d, H, H], and then `organic_rate` may be [d].
     """
     check_episodes(episodes)
-    parameters = check_parameters(
-        episodes.horizon, episodes.observed_until, beta, delay, organic_rate
-    )
-    return _log_likelihood(episodes._stack, parameters)
+    known = episodes.horizon, episodes.observed_until, episodes._num_features
+    return _log_likelihood(episodes._stack, check_parameters(*known, beta, delay, organic_rate))
 
 
 def _off_mesh(sums: Any) -> Any:

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from ib_jax._core.blocks import Block
+from ib_jax._core.features import by_feature, table_at
 from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import add_at, dot, take
 from ib_jax.delays import seen_by
@@ -37,7 +38,7 @@ def groups(horizon: int) -> Float[np.ndarray, " cell"]:
 
 
 class Scores(NamedTuple):
-    """Columns: the groups, the organic terms, the delay's offsets, and wins by bin of lag."""
+    """Columns: groups by feature, organic terms, the delay's offsets, and wins by bin of lag."""
 
     pull: Float[Array, " column"]
     total: Float[Array, " column"]
@@ -62,6 +63,7 @@ def scores(block: Block, parameters: Parameters) -> Scores:
 
     def add_page(sums: _Pages, causes: Causes) -> _Pages:
         ads = causes.fold(add_cause, jnp.zeros(len(first) * count, block.dtype)).reshape(-1, count)
+        ads = by_feature(ads, causes.features).reshape(len(ads), -1)
         lags = background.by_lag(block, block.won, [(0, block.horizon)], *causes.page.finite())
         columns = jnp.hstack([ads, extra_scores(causes), (lags * causes.organic_pull[None]).T])
         return _Pages(
@@ -90,11 +92,13 @@ def _exposures(
         episode[None] * _GAPS * _SPANS + group,
         seen,
     )
-    rates = jnp.where(block.won, take(parameters.beta.ravel(), block.cells()), 0)
+    features = parameters.features_in(block)
+    ads = by_feature(ads.reshape(block.width, -1), features)
+    rates = jnp.where(block.won, table_at(parameters.beta, block.cells(), features), 0)
     if parameters.flexible:
         members = background.members(block, background.spans(block.horizon))
-        echo = dot(parameters.organic_rate[-len(members) :], members)
-        rates += jnp.where(block.contested, echo[:, None], 0)
+        echo = parameters.echo_rates(parameters.features_in(block, organic=True))
+        rates += jnp.where(block.contested, dot(members.T, echo), 0)
 
     def expected(offsets: Array, rates: Array, left: Array) -> Array:
         return (rates * seen_by(free.build(offsets), left, block.rounds[:, 0])).sum()
@@ -119,10 +123,11 @@ class Step(NamedTuple):
     excess: Float[Array, "column column"]  # The users' own variance, less the model's.
     fitted: Bool[Array, " column"]  # The columns that the model has.
     pressed: Bool[Array, " column"]
+    varying: Bool[Array, " column"]  # The organic terms that are not constant in time.
 
     @classmethod
-    def of(cls, sums: Scores, allowed: Array, organic_rate: Any) -> "Step":
-        first, lags = _GAPS * _SPANS, len(background.LAGS) - 1
+    def of(cls, sums: Scores, allowed: Array, organic_rate: Any, features: int = 0) -> "Step":
+        first, lags = _GAPS * _SPANS * max(features, 1), len(background.LAGS) - 1
         offsets = len(sums.total) - first - allowed.size - lags
         kind = np.repeat([0, 1, 2, 3], [first, allowed.size, offsets, lags])
         # With few conversions, the information misses those that did not come. So a rate gets
@@ -136,7 +141,8 @@ class Step(NamedTuple):
         pressed = (kind % 2 == 1) & (
             sums.total < -_PRESSED * jnp.sqrt(jnp.diagonal(sums.information))
         )
-        return cls(sums.total, matrix, excess, jnp.pad(fitted, (0, lags)), pressed)
+        fitted, later = jnp.pad(fitted, (0, lags)), np.arange(len(kind)) > first + features
+        return cls(sums.total, matrix, excess, fitted, pressed, fitted & (later & (kind == 1)))
 
     def within_reason(self) -> "Step":
         """Without the terms and lags that the data press against 0 by more than chance.
@@ -147,13 +153,15 @@ class Step(NamedTuple):
         return self._replace(matrix=jnp.where(kept[:, None] & kept[None], self.matrix, 0))
 
     def effect(
-        self, share: Float[Array, "round gap"], prior: Array, offsets: Array
+        self, share: Float[Array, "*feature round gap"], prior: Array, offsets: Array
     ) -> tuple[Array, Array, Array]:
         """The change of sum(share * beta), its variance, and how much the users inflate that."""
         lags = len(background.LAGS) - 1
         room = len(self.gradient) - len(offsets) - lags, lags
         prior, offsets = jnp.pad(prior, room), jnp.pad(offsets, room)
-        weights = add_at(jnp.zeros_like(offsets), jnp.asarray(groups(len(share))), share.ravel())
+        group = groups(share.shape[-1])
+        first = _GAPS * _SPANS * np.arange(share.size // len(group), dtype=np.int32)
+        weights = add_at(jnp.zeros_like(offsets), np.add.outer(first, group).ravel(), share.ravel())
         influence = dot(_inverse(self.matrix + prior, self.fitted), weights)
         variance = dot(influence, weights)
         inflation = 1 + ratio(dot(influence, dot(self.excess, influence)), variance)
@@ -176,8 +184,3 @@ class Step(NamedTuple):
     @property
     def lags(self) -> Bool[Array, " column"]:
         return jnp.arange(len(self.fitted)) > len(self.fitted) - len(background.LAGS)
-
-    def varying(self, terms: int) -> Bool[Array, " column"]:
-        """The organic terms after the constant."""
-        place = jnp.arange(len(self.fitted)) - _GAPS * _SPANS
-        return self.fitted & (place > 0) & (place < terms)
