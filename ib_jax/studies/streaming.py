@@ -75,7 +75,8 @@ class Summary:
     def pamm(self, pool_rate: bool = False, *, delay: Delay | None = None) -> Estimate:
         """`ib.pamm(episodes, match="state", ...)`, from the sums."""
         shape = check_shape(delay, len(self.wins))
-        return solve(_to_device(self._contrasts), float(self.num_episodes), shape, bool(pool_rate))
+        sums = _to_device(self._contrasts)
+        return solve(sums, float(self.num_episodes), shape, bool(pool_rate))[0]
 
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
@@ -176,7 +177,8 @@ def stream(
             "Add up streams with different keys."
         )
     run = plan_run(key, job, policy, num_episodes)
-    for done, total in _running_sums(Blocks(None, needed, mesh), job.slots, run, at, None):  # noqa: B007
+    shared = run, at, bid_ranges(None, policy)
+    for done, total in _running_sums(Blocks(None, needed, mesh), job.slots, *shared):  # noqa: B007
         if progress is not None:
             progress(min(done * job.width, num_episodes), num_episodes)
     return _summary(total, num_episodes, at)
@@ -191,7 +193,8 @@ def summarize(episodes: Episodes, *, likelihood_at: Any = None) -> Summary:
         likelihood_at, episodes.horizon, episodes.observed_until, episodes._num_features
     )
     slots = math.prod(episodes._blocks.time.shape[1:])
-    sums = _running_sums(episodes._stack, slots, None, at, bid_ranges(episodes._stack))
+    ranges = bid_ranges(episodes._stack, episodes._policy)
+    sums = _running_sums(episodes._stack, slots, None, at, ranges)
     _, total = collections.deque(sums, 1).pop()
     return _summary(total, episodes.num_episodes, at)
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import ib_jax as ib
-from tests import references
+from tests import demand, references
 
 
 def flat_run(name, count, seed=0, bid=0.25):
@@ -107,6 +107,41 @@ def test_standard_errors_match_the_spread(match, pool_rate):
             np.median(errors, axis=0),
             rtol=0.2,
         )
+
+
+@pytest.mark.parametrize("match", ["history", "state"])
+def test_a_user_who_buys_everything_thrice_tells_no_more(match):
+    """The effect triples and so does its error, which Poisson counts would put at the root of 3."""
+    won, episode, time = references.arrays(flat_run("fatigue-5", 5000)[1])
+    once, thrice = (
+        ib.pamm(ib.Episodes.from_events(won, episode.repeat(k), time.repeat(k)), match, True)
+        for k in (1, 3)
+    )
+    np.testing.assert_allclose(thrice.effect, 3 * once.effect, rtol=0.05)
+    np.testing.assert_allclose(thrice.beta_se[0, 0], 3 * once.beta_se[0, 0], rtol=0.1)
+    np.testing.assert_allclose(thrice.effect_se, 3 * once.effect_se, rtol=0.25)
+
+
+@pytest.mark.parametrize("effect", [0, 2])
+def test_the_total_s_error_holds_when_ads_move_few_users(effect):
+    z = []
+    for seed in range(100):
+        options = {"moved": 0.02, "spread": 1, "quick": 1, "on_the_round": True}
+        episodes, truth = demand.make(seed, 5000, 5, effect, **options)
+        estimate = ib.pamm(episodes)
+        z.append((estimate.effect - truth) / estimate.effect_se)
+    # 100 runs measure a mean z to 0.1, and its spread to 0.07.
+    assert abs(np.mean(z)) < 0.35
+    assert 0.8 < np.std(z) < 1.25
+
+
+def test_only_state_matching_tells_apart_kinds_that_bid_differently():
+    model = ib.example_model("segments-3").replace(organic_rate=[0, 0.1, 0.3], observed_until=5)
+    request = jax.random.key(0), model, ib.plan(model).policy, 200_000
+    episodes, truth = ib.simulate(*request), ib.outcomes(*request[1:3]).conversions
+    state, history = ib.pamm(episodes, "state"), ib.pamm(episodes)
+    assert abs(state.effect - truth) < 3.3 * state.effect_se < history.effect - truth
+    np.testing.assert_allclose(ib.stream(*request).pamm().beta, state.beta, rtol=1e-3)
 
 
 def test_rounds_that_were_not_observed_to_their_end_are_left_out():

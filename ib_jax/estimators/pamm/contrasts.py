@@ -26,6 +26,8 @@ class Contrasts(Record):
     second_variance: Array
     covariance: Array
     dropped: Array  # [], conversions that a full buffer lost
+    # The same with each group weighted by its winners, as the total needs where effects differ.
+    by_wins: "Contrasts | None" = None
 
 
 class Place(NamedTuple):

@@ -19,7 +19,9 @@ from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
 from ib_jax._core.schedule import Blocks, add_up, program
 from ib_jax._core.xla import add_at, paired, take
+from ib_jax.estimators.pamm.by_user import Squares
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
+from ib_jax.estimators.pamm.total import Total
 
 Counts = Int[Array, "*block 2 round episode"]
 
@@ -45,8 +47,13 @@ class _Round(NamedTuple):
 @program
 def history_contrasts(blocks: Blocks, counts: Counts | None = None) -> Contrasts:
     """`counts` holds the conversions by half a round, if the blocks' pages do not."""
+    return add_up(contrasts, *matched(blocks, counts))
+
+
+def matched(blocks: Blocks, counts: Counts | None = None) -> tuple[Blocks, Array]:
+    """What `contrasts` and `squares` visit, and what they share."""
     early, late = _match(blocks)
-    return add_up(_contrasts, blocks.replace(stored=(blocks.stored, late, counts)), early)
+    return blocks.replace(stored=(blocks.stored, late, counts)), early
 
 
 @jax.jit  # Its loops are long enough for XLA to share between cores.
@@ -121,13 +128,21 @@ def _match_late(
     ).late
 
 
-def _contrasts(item: tuple[Block, Array, Counts | None], early: Array) -> Contrasts:
-    block, late, counts = item
-    horizon, lane = block.horizon, jnp.arange(block.width, dtype=jnp.int32)
+def _residuals(block: Block, late: Array, early: Array) -> Float[Array, "round episode"]:
     top = np.uint32(2) << np.arange(_depth(early), dtype=np.uint32)[:, None]
     residual = take(early, (top + (block.win_bits[:1] & top - np.uint32(1))).astype(jnp.int32))
-    residual = jnp.where(watched(block), jnp.concatenate([residual, late]), 0)
-    cell, lasting = block.cells(), rounds_watched(block)
+    return jnp.where(watched(block), jnp.concatenate([residual, late]), 0)
+
+
+def squares(item: tuple[Block, Array, None], early: Array, total: Total) -> Squares:
+    block, late, _ = item
+    return Squares.of(block, _residuals(block, late, early), total)
+
+
+def contrasts(item: tuple[Block, Array, Counts | None], early: Array) -> Contrasts:
+    block, late, counts = item
+    horizon, lane = block.horizon, jnp.arange(block.width, dtype=jnp.int32)
+    residual, cell, lasting = _residuals(block, late, early), block.cells(), rounds_watched(block)
 
     def add_win(_: Array, win: Win, table: Array) -> Array:
         one = (win.found & (win.round < lasting)).astype(block.dtype)
@@ -149,5 +164,14 @@ def _contrasts(item: tuple[Block, Array, Counts | None], early: Array) -> Contra
     else:
         (terms,) = paired(residual, residual**2)
         halves = jnp.stack([block.by_cell(terms * half.astype(terms.dtype)) for half in counts])
-    tables = wins.real, wins.imag, *halves.real, *halves.imag, jnp.zeros_like(wins.real)
-    return Contrasts(*[*tables, block.dropped.astype(block.dtype)])
+    first, second = halves
+    return Contrasts(
+        wins=wins.real,
+        weight=wins.imag,
+        first=first.real,
+        second=second.real,
+        first_variance=first.imag,
+        second_variance=second.imag,
+        covariance=jnp.zeros_like(wins.real),
+        dropped=block.dropped.astype(block.dtype),
+    )

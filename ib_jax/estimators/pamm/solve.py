@@ -1,6 +1,7 @@
 """Pairwise moment matching: Algorithm 1 of the paper, and its variants."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,16 @@ from jax import Array, lax
 
 from ib_jax._core import checks
 from ib_jax._core.numerics import ratio
+from ib_jax._core.schedule import Blocks, add_up, program
+from ib_jax._core.xla import light_jit
 from ib_jax.delays import Delay, Exponential
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, cell_fields
+from ib_jax.estimators.pamm import history_match, state_match
+from ib_jax.estimators.pamm.by_user import Squares, measure
 from ib_jax.estimators.pamm.contrasts import Contrasts
-from ib_jax.estimators.pamm.history_match import history_contrasts
-from ib_jax.estimators.pamm.state_match import state_contrasts
+from ib_jax.estimators.pamm.state_match import StateSums
+from ib_jax.estimators.pamm.total import Total, steadied_ratios, total
 
 
 def pamm(
@@ -25,6 +30,9 @@ def pamm(
 ) -> Estimate:
     """Estimate beta by comparing winners with matched losers. The defaults are Algorithm 1.
 
+    It is blind to features, so kinds of user that win at different rates bias it, unless "state"
+    tells them apart by their bids. `effect` counts the wins of every cell that has a match.
+
     Args:
         match: "history" matches on every earlier win, and runs out of matches at long horizons.
             "state" matches on the gap and the bid; without bids, one policy must have bid them all.
@@ -35,8 +43,36 @@ def pamm(
     checks.choice("match", match, ("history", "state"))
     check_on_the_round(episodes)
     shape = check_shape(delay, episodes.horizon)
-    contrasts = (state_contrasts if match == "state" else history_contrasts)(episodes._stack)
-    return solve(contrasts, float(episodes.num_episodes), shape, bool(pool_rate))
+    policy = episodes._policy if match == "state" else None
+    run = _program(match, bool(pool_rate))
+    return run(episodes._stack, policy, float(episodes.num_episodes), shape)
+
+
+@functools.cache
+def _program(match: str, pool_rate: bool) -> Callable[..., Estimate]:
+    def on_history(blocks: Blocks, _: None, n: float, shape: Delay) -> Estimate:
+        matched = history_match.matched(blocks)
+        estimate, found = solve(add_up(history_match.contrasts, *matched), n, shape, pool_rate)
+        return _widen(estimate, found, measure(history_match.squares, *matched, found))
+
+    def on_state(blocks: Blocks, policy: Array | None, n: float, shape: Delay) -> Estimate:
+        ranges = state_match.bid_ranges(blocks, policy)
+        sums = add_up(StateSums.add, blocks, ranges, zero=StateSums.zero)
+        estimate, found = solve(state_match.to_contrasts(sums), n, shape, pool_rate)
+        squares = measure(state_match.squares, blocks, ranges, sums.episodes, found)
+        return _widen(estimate, found, squares)
+
+    return program(on_state if match == "state" else on_history)
+
+
+@light_jit
+def _widen(estimate: Estimate, found: Total, squares: Squares) -> Estimate:
+    within, shared = squares.within(), (squares.across() - 1) * found.per_weight
+    return estimate.replace(
+        beta_se=estimate.beta_se * jnp.sqrt(within),
+        delay_se=jax.tree.map(lambda se: se * jnp.sqrt(within), estimate.delay_se),
+        effect_se=jnp.sqrt(within * (found.variance + shared)),
+    )
 
 
 def check_on_the_round(episodes: Episodes) -> None:
@@ -102,7 +138,9 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def solve(sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool) -> Estimate:
+def solve(
+    sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool
+) -> tuple[Estimate, Total]:
     """Moments to parameters, with standard errors by the delta method."""
     x, y = sums.first, sums.second
     # A half with no conversion still has the uncertainty of one.
@@ -118,14 +156,16 @@ def solve(sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool) -
 
     # Clearly negative cells are mirrored when pooling, or they would cancel the positive ones.
     mirrored = x + y < -4 * jnp.sqrt(vx + vy + 2 * sums.covariance)
-    sign = jnp.where(pool_rate & mirrored, -1, 1).astype(x.dtype)
+    sign = jnp.where(mirrored, -1, 1).astype(x.dtype)
+    steadied = steadied_ratios(sums, sign, shape)
+    sign = sign if pool_rate else jnp.ones_like(sign)
     pooled = by_round(sign * x)
     rho = by_round(sign * y) / pooled
     rho_slope = -rho * sign / pooled, sign / pooled
     rho_variance = by_round(covariance(rho_slope, rho_slope))
-    (log_stretch, seen), (stretch_slope, seen_slope) = jax.jvp(
-        functools.partial(_invert, shape), (rho,), (jnp.ones_like(rho),)
-    )
+    ratios = jnp.hstack([rho, steadied])
+    values, slopes = jax.jvp(functools.partial(_invert, shape), (ratios,), (jnp.ones_like(ratios),))
+    log_stretch, seen, stretch_slope, seen_slope = (table[:, :1] for table in (*values, *slopes))
 
     def cell_beta(x: Array, y: Array) -> tuple[Array, Array]:
         mu, eta = x / sums.weight, y / sums.weight
@@ -148,26 +188,20 @@ def solve(sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool) -
     whole = sums.dropped == 0
     fields = cell_fields(beta, variance, solved & (sums.weight > 0) & whole)
 
-    def total(table: Array, power: int = 1) -> Array:
-        share = sums.wins / num_episodes
-        return by_round(jnp.where(fields["identified"], share**power * table, 0))
-
-    carried = total(through_rho)
-    rounds = (
-        total(own, 2) + 2 * carried * total(link) + jnp.where(carried == 0, 0, carried**2 * shared)
-    )
     log_stretch_se = (jnp.abs(stretch_slope) * jnp.sqrt(rho_variance))[:, 0]
     known = jnp.isfinite(log_stretch[:, 0]) & jnp.isfinite(log_stretch_se) & whole
     delay, delay_se = _stretch(shape, log_stretch[:, 0], log_stretch_se, known)
-    return Estimate(
+    found = total(sums, steadied, values[1][:, 1:], slopes[1][:, 1:], whole, num_episodes)
+    estimate = Estimate(
         **fields,
         wins=sums.wins,
         delay=delay,
         delay_se=delay_se,
-        effect=total(beta).sum(),
-        effect_se=jnp.where(fields["identified"].any(), jnp.sqrt(rounds.sum()), jnp.inf),
+        effect=found.effect,
+        effect_se=jnp.sqrt(found.variance),
         converged=whole,
     )
+    return estimate, found
 
 
 def _stretch(shape: Delay, log_stretch: Array, se: Array, known: Array) -> tuple[Delay, Delay]:

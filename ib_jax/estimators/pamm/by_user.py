@@ -1,0 +1,66 @@
+"""How far users who differ widen PAMM's errors.
+
+A user who buys often has more variable counts than Poisson ones. And one whom ads move more than
+others raises the contrasts of all rounds together.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ib_jax._core.blocks import Block
+from ib_jax._core.numerics import ratio
+from ib_jax._core.schedule import Blocks, add_up, when, wide
+from ib_jax._core.xla import take
+from ib_jax.estimators.pamm.contrasts import half_counts
+from ib_jax.estimators.pamm.total import Total
+
+_SAMPLE = 32  # Blocks.
+_NOTABLE = 1.1  # A variance that grows by less is left as it is.
+
+
+class Squares(NamedTuple):
+    """The variance of the sum of residual * surprise, measured in three ways."""
+
+    poisson: Float[Array, ""]
+    by_round: Float[Array, ""]
+    by_user: Float[Array, ""]
+
+    @classmethod
+    def of(cls, block: Block, residual: Float[Array, "round episode"], total: Total) -> "Squares":
+        """A residual is a win, less its chance in the matched group."""
+        terms, square = total.tangent[:, :, None], residual**2
+        counts = half_counts(block).astype(block.dtype)
+        caused = jnp.where(block.won, take(total.beta.ravel(), block.cells()), 0)
+        surprise = terms[0] * counts[0] + terms[1] * counts[1] - caused
+        level = ratio((square * surprise).sum(axis=1), square.sum(axis=1))
+        error = residual * (surprise - level[:, None])
+        poisson = square * (terms[0] ** 2 * counts[0] + terms[1] ** 2 * counts[1])
+        return cls(poisson.sum(), (error**2).sum(), (error.sum(axis=0) ** 2).sum())
+
+    def within(self) -> Array:
+        """The factor on the variance of one round's contrast."""
+        return _if_notable(self.by_round, self.poisson)
+
+    def across(self) -> Array:
+        """The further factor on that of the rounds' sum."""
+        return _if_notable(self.by_user, self.by_round)
+
+
+def _if_notable(wider: Array, narrower: Array) -> Array:
+    return jnp.where(wider > _NOTABLE * narrower, ratio(wider, narrower, 1.0), 1)
+
+
+def measure(kernel: Callable[..., Squares], blocks: Blocks, *shared: Any) -> Squares:
+    """On a sample of the blocks, and on all only if that shows users to differ."""
+    stride = 1 if wide() else blocks.each // _SAMPLE
+    if stride <= 1:
+        return add_up(kernel, blocks, *shared)
+    found = add_up(kernel, blocks.replace(stride=stride), *shared)
+    differ = (found.by_round > _NOTABLE * found.poisson) | (
+        found.by_user > _NOTABLE * found.by_round
+    )
+    return when(differ, lambda _: add_up(kernel, blocks, *shared), found)
