@@ -12,16 +12,17 @@ from jax import Array, lax
 from ib_jax._core import checks
 from ib_jax._core.draws import key_words, poisson, threefry, uniform
 from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import count_below
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
-from ib_jax._core.xla import dot
+from ib_jax._core.xla import dot, take
 from ib_jax.auctions import wins
 from ib_jax.delays import seen_by
 from ib_jax.model import Model, check_model
 
 
 class Observation(Record):
-    """What a bidder knows before a round. All but `round` and `gap` describe the round before.
+    """What a bidder knows before a round. From `won` to `conversions`, it is the round before.
 
     Attributes:
         round: h, from 1. It is H + 1 once the episode is over.
@@ -31,6 +32,8 @@ class Observation(Record):
         payment: What was paid.
         conversions: Those that arrived during the round, whatever caused them. After the last
             round, it also counts those still to arrive before the end of observation.
+        kind: The user's row of the audience, from 0, if the model has one.
+        features: [d], that row.
     """
 
     round: Array
@@ -39,6 +42,8 @@ class Observation(Record):
     hob: Array
     payment: Array
     conversions: Array
+    kind: Array | None = None
+    features: Array | None = None
 
 
 class State(Record):
@@ -71,10 +76,15 @@ class Environment(Record):
         check_model(self.model)
 
     def reset(self, key: chex.PRNGKey) -> tuple[Observation, State]:
-        """The start of an episode. The key is unused: every episode starts alike."""
+        """The start of an episode. The key draws the kind of user, if there is an audience."""
         checks.check_key(key)
         one, zero = jnp.ones((), jnp.int32), jnp.zeros((), checks.float_type())
         observation = Observation(one, one, one == 0, zero, zero, 0 * one)
+        if self.model.audience is not None:
+            kind, features = _draw_user(
+                key, self.model.audience.features, self.model.audience._edges()
+            )
+            observation = observation.replace(kind=kind, features=features)
         return observation, State(observation, jnp.zeros(self.model.horizon, zero.dtype))
 
     def step(
@@ -129,8 +139,17 @@ class Environment(Record):
 
 
 @jax.jit
+def _draw_user(key: chex.PRNGKey, features: Array, edges: Array) -> tuple[Array, Array]:
+    # At an address that neither a step nor a split of the same key reads.
+    kind = count_below(edges, uniform(threefry(key_words(key), np.uint32(2**32 - 1), 0)[0]))
+    return kind, take(features, kind)
+
+
+@jax.jit
 def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
     before, dtype = state.observation, state.effects.dtype
+    if before.features is not None:
+        model = model._kind(before.features)
     live = before.round <= model.horizon
     h, words = jnp.minimum(before.round, model.horizon) - 1, key_words(key)
     price, arrival = map(uniform, threefry(words, 0, 0))
@@ -157,6 +176,7 @@ def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
 
     value, fault = per_round(model.value, h), jnp.where((bid >= 0) & (bid < np.inf), 0, np.nan)
     gap = jnp.where(won, 1, before.gap + live.astype(before.gap.dtype))
-    after = Observation(before.round + live, gap, won, hob, payment, conversions)
+    user = before.kind, before.features
+    after = Observation(before.round + live, gap, won, hob, payment, conversions, *user)
     info = {"utility": value * effect - payment + fault}
     return after, State(after, effects), value * conversions - payment + fault, done, info

@@ -28,7 +28,10 @@ class BiddingParams(Record):
 
 
 class BiddingEnv(_base.Environment):
-    """The action is a bid. The observation is the fields of `Observation`, as six floats."""
+    """The action is a bid. The observation is `Observation`'s first six fields, as floats.
+
+    With an audience, the user's features follow them.
+    """
 
     def __init__(self, model: Model) -> None:
         check_model(model)
@@ -61,7 +64,9 @@ class BiddingEnv(_base.Environment):
         )
 
     def get_obs(self, state: State, params: Any = None, key: Any = None) -> Array:
-        return jnp.array(list(vars(state.observation).values()), jnp.float32)
+        *fields, _, features = vars(state.observation).values()
+        fields += [] if features is None else [features]
+        return jnp.hstack([jnp.asarray(field, jnp.float32) for field in fields])
 
     def is_terminated(self, state: State, params: BiddingParams) -> Array:
         return state.observation.round > params.model.horizon
@@ -74,4 +79,6 @@ class BiddingEnv(_base.Environment):
         return _spaces.Box(0.0, jnp.max((params or self.default_params).model.max_bid), (1,))
 
     def observation_space(self, params: BiddingParams | None = None) -> Any:
-        return _spaces.Box(0.0, jnp.finfo(jnp.float32).max, (6,))
+        audience = (params or self.default_params).model.audience
+        size = 6 + (0 if audience is None else audience.features.shape[-1])
+        return _spaces.Box(0.0, jnp.finfo(jnp.float32).max, (size,))

@@ -19,18 +19,41 @@ _FORMATS = (".png", ".svg", ".pdf")
 
 
 def bid_table(policy: Any, axes: Any = None) -> Any:
-    """A heat map of the bids by round and gap. Returns the Matplotlib figure."""
-    table = np.asarray(checks.table("policy", policy))
+    """A heat map of the bids by round and gap. Returns the Matplotlib figure.
+
+    A policy for each kind of user gets a panel for each, up to six, from the lowest bidder to the
+    highest. On given `axes`, it is their mean.
+    """
+    if checks.depth(policy) < 3:
+        return _heat_map(np.asarray(checks.table("policy", policy)), axes, "Bid table")
+    tables = np.asarray(checks.tables("policy", policy, len(policy), "kind of user", None))
+    if axes is not None:
+        return _heat_map(tables.mean(axis=0), axes, f"Mean bid of {len(tables):,} kinds of user")
+    kinds = typical_kinds(tables, 6)
+    figure = new_figure(len(kinds))
+    for m, panel in zip(kinds, figure.axes.copy(), strict=True):
+        _heat_map(tables[m], panel, f"Bids for kind {m}", tables[kinds].max() or None)
+    return figure
+
+
+def typical_kinds(tables: np.ndarray, most: int) -> list[int]:
+    """All the kinds, or else `most` that are spread from the lowest mean bid to the highest."""
+    if len(tables) <= most:
+        return list(range(len(tables)))
+    ranks = np.linspace(0, len(tables) - 1, most).round().astype(int)
+    return [int(m) for m in np.argsort(tables.sum(axis=(1, 2)))[ranks]]
+
+
+def _heat_map(table: np.ndarray, axes: Any, title: str, highest: float | None = None) -> Any:
     axes = axes or new_figure().axes[0]
     edges = np.arange(len(table) + 1) + 0.5
-    mesh = axes.pcolormesh(
-        edges, edges, np.ma.array(table, mask=~np.tri(len(table), dtype=bool)), vmin=0
-    )
+    reachable = np.ma.array(table, mask=~np.tri(len(table), dtype=bool))
+    mesh = axes.pcolormesh(edges, edges, reachable, vmin=0, vmax=highest)
     axes.figure.colorbar(mesh, ax=axes, label="bid")
     axes.set(
         xlabel="gap since the last impression (diagonal: none yet)",
         ylabel="round",
-        title="Bid table",
+        title=title,
     )
     axes.locator_params(integer=True, min_n_ticks=1)
     axes.invert_yaxis()

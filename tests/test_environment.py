@@ -10,7 +10,7 @@ KEY = jax.random.key(0)
 
 
 def table_policy(table):
-    return lambda key, memory, seen: (table[seen.round - 1, seen.gap - 1], memory)
+    return lambda key, memory, seen: (table[seen.kind, seen.round - 1, seen.gap - 1], memory)
 
 
 def batch_counts(model, table, count):
@@ -32,11 +32,14 @@ def same_law(first, second):
 
 
 def test_it_has_the_law_of_the_batch_simulator():
-    model = ib.example_model("organic-3").replace(observed_until=4.5, auction_rate=0.9)
+    model = ib.example_model("segments-3").replace(
+        organic_rate=[0.05, 0.2, 0.1], observed_until=4.5, auction_rate=0.9
+    )
     table = ib.plan(model).policy
     played = ib.Environment(model).rollout(jax.random.key(1), table_policy(table), 100_000)
     seen = np.asarray(played.observation.won), np.asarray(played.observation.conversions)
     assert same_law(seen, batch_counts(model, table, 100_000)) > 1e-3
+    np.testing.assert_array_equal(played.observation.features, np.eye(3)[played.observation.kind])
     faster = model.replace(delay=ib.delays.Exponential(1.2 * model.delay.rate))
     assert same_law(seen, batch_counts(faster, table, 100_000)) < 1e-3
     assert stats.ttest_1samp(played.utility.sum(axis=1), float(ib.plan(model).value)).pvalue > 1e-3
@@ -93,3 +96,8 @@ def test_the_gymnax_adapter_in_gymnax_s_own_wrapper():
     assert stats.ttest_1samp(returns[:, 5], float(ib.plan(model).value)).pvalue > 1e-3
     assert env.observation_space(params).contains(seen[0, 1])
     assert env.action_space(params).contains(env.action_space(params).sample(KEY))
+
+    env = BiddingEnv(ib.example_model("segments-3"))
+    seen, state = env.reset(KEY)
+    assert env.observation_space().shape == seen.shape
+    np.testing.assert_array_equal(seen[6:], np.eye(3)[state.observation.kind])

@@ -12,7 +12,7 @@ from ib_jax.model import Model
 from ib_jax.planning.evaluate import outcomes
 from ib_jax.planning.plan import plan
 
-_SHOWN_ROUNDS, _SHOWN_GAPS = 12, 9
+_SHOWN_ROUNDS, _SHOWN_GAPS, _SHOWN_KINDS = 12, 9, 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     if args.plot is not None:
         plots.save_figure(plots.bid_table(best.policy), args.plot)
     document, summary = describe(model, best.policy, plain(best.value))
-    return document, f"{summary}\n\n{_bid_table(np.asarray(best.policy))}"
+    return document, f"{summary}\n\n{_bid_tables(model, np.asarray(best.policy))}"
 
 
 def describe(model: Model, policy: Any, value: float) -> tuple[dict[str, Any], str]:
@@ -51,6 +51,23 @@ def describe(model: Model, policy: Any, value: float) -> tuple[dict[str, Any], s
         + common.columns(("policy", "utility", "loses"), table)
     )
     return {"value": value, "policy": rows(policy), **totals, "simple_policies": others}, summary
+
+
+def _bid_tables(model: Model, policy: np.ndarray) -> str:
+    if model.audience is None:
+        return _bid_table(policy)
+    features, kinds = np.asarray(model.audience.features), plots.typical_kinds(policy, _SHOWN_KINDS)
+    parts = [
+        f"Kind {m}, with features {', '.join(f'{x:.3g}' for x in features[m])}. "
+        + _bid_table(policy[m])
+        for m in kinds
+    ]
+    if len(kinds) < len(policy):
+        parts.append(
+            f"Of {len(policy):,} kinds, these bid the least, the median and the most. "
+            "--json has them all."
+        )
+    return "\n\n".join(parts)
 
 
 def _bid_table(policy: np.ndarray) -> str:

@@ -4,10 +4,9 @@ import argparse
 import math
 from typing import Any
 
-import numpy as np
-
 from ib_jax import plots
 from ib_jax.cli import common
+from ib_jax.intensity import kinds_tables
 from ib_jax.planning.evaluate import evaluate, outcomes
 from ib_jax.studies.power import Power, check_target, holding_out, power
 
@@ -53,7 +52,9 @@ def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
             "measure. Give a bid that does, as --policy BID."
         )
     # Only hold-outs can measure a negative effect.
-    shares = sorted(set(args.holdout or _SHARES[bool(np.any(model.beta < 0)) :]))
+    shares = sorted(
+        set(args.holdout or _SHARES[any(x.min() < 0 for _, x in kinds_tables(model)) :])
+    )
     utility = float(expected.utility)
     costs = [utility - float(evaluate(holding_out(model, share), policy)) for share in shares]
 

@@ -31,8 +31,8 @@ def write_logs(
     """Writes the logs that a bidder would have kept. Needs the `logs` extra.
 
     Users start on 1 January 2024, or from then on if they arrive at different times. `price` is
-    what `auction` charged, on wins only. Each suffix picks a format: .csv or .tsv, with or without
-    .gz, or .parquet.
+    what `auction` charged, on wins only. A simulated audience's kinds are in `segment`. Each
+    suffix picks a format: .csv or .tsv, with or without .gz, or .parquet.
     """
     check_episodes(episodes)
     checks.instance("auction", auction, Auction, "Pass model.auction.")
@@ -92,6 +92,8 @@ def _auction_columns(episodes: Episodes, auction: Auction, length: int) -> dict[
         columns["price"] = np.where(won, np.asarray(auction.payment(bid, hob)), np.nan)[present]
     if (held_out := episodes.held_out) is not None:
         columns["held_out"] = np.asarray(held_out)[present].astype(np.int8)
+    if (kind := episodes._blocks.kind) is not None:
+        columns["segment"] = np.asarray(episodes._unpack(kind[:, None]))[user, 0]
 
     first = age[np.arange(len(won)), present.argmax(axis=1)]
     if first.any():

@@ -9,21 +9,25 @@ matters: a weak effect leaves the delay undetermined, which widens the error.
 import dataclasses
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ib_jax._core import checks
+from ib_jax._core.features import check_independent
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import unchecked
 from ib_jax._core.schedule import each_number
 from ib_jax.estimators.holdout.solve import fit_holdout
 from ib_jax.estimators.likelihood.fit import fit
-from ib_jax.model import Model, check_model
-from ib_jax.planning.evaluate import chances_and_costs, outcomes
+from ib_jax.intensity import organic_rates
+from ib_jax.model import Model, check_model, check_policy
+from ib_jax.planning.evaluate import chances_and_costs
+from ib_jax.planning.kinds import each_kind
 from ib_jax.simulation.simulate import simulate
 
 _NORMAL = NormalDist()
@@ -100,7 +104,7 @@ def power(
         raise ValueError("power: the model's numbers size its pilots, so call it outside jit.")
     checks.check_key(key)
     check_model(model)
-    policy = checks.table("policy", policy, model.horizon, at_least=0)
+    policy = check_policy(model, policy)
     num_episodes = checks.count("num_episodes", num_episodes)
     share = 0.0 if holdout is None else float(checks.number("holdout", holdout))
     return _Study(key, model, policy, share).of_size(num_episodes)
@@ -117,17 +121,19 @@ class _Study:
 
     def __init__(self, key: chex.PRNGKey, model: Model, policy: Array, holdout: float) -> None:
         self.key, self.model, self.policy, self.holdout = key, model, policy, holdout
-        bidding, beta = holding_out(model, holdout), np.asarray(model.beta, np.float64)
-        won = np.asarray(outcomes(bidding, policy).win_probability, np.float64)
-        if not holdout and (won * beta < 0).any():
+        # For one episode:
+        caused, shares = _caused(holding_out(model, holdout), policy), _shares(model)
+        self.effect, self.variance, self.moved, self.wins = caused
+        if not holdout and self.moved > self.effect:
             raise ValueError(
                 "holdout: the policy wins where beta is negative, and fit, the estimator without "
                 "hold-outs, takes beta to be 0 or more. Give a share to hold out, such as 0.1."
             )
-        self.effect, self.variance = _caused(bidding, policy)
-        # For one episode:
-        self.wins, self.moved = won.sum(), (won * abs(beta)).sum()
-        self.organic = float(model.organic_rate and model.organic_rate * (model.observed_until - 1))
+        if model.audience is not None:
+            features = np.asarray(model.audience.features, np.float64)
+            check_independent(features.T * shares @ features, "kinds of user")
+        rate = float((shares * organic_rates(model)).sum())
+        self.organic = rate and rate * float(model.observed_until - 1)
         self.auctions = np.broadcast_to(model.auction_rate, model.horizon).sum()
 
     def of_size(self, num_episodes: int) -> Power:
@@ -160,7 +166,7 @@ class _Study:
         )
         pilot = _Pilot(size, power_of_two(2 * each + 8), self.organic > 0)
         shared, errors = (self.key, raised, self.policy, self.holdout or None), np.zeros(0)
-        most = int(np.clip(4 * num_episodes / size, 6, 64))
+        most = min(6 + num_episodes // size, 64)
         for more in each_number(pilot, range(most), None, *shared):
             errors = np.append(errors, more)
             if not np.isfinite(errors).all():
@@ -169,7 +175,10 @@ class _Study:
             allowed = _PRECISION * errors.mean() * math.sqrt(max(len(errors) - 3, 0))
             if errors.std() < allowed:
                 break
-        return float(errors.mean() ** 2 * size * conversions / each)
+        # One pilot's freak error must not decide the mean.
+        return float(
+            (errors.clip(0, 3 * np.median(errors)) ** 2).mean() * size * conversions / each
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,12 +197,38 @@ class _Pilot:
         return fit_holdout(episodes, model.delay).effect_se
 
 
-def _caused(model: Model, policy: Array) -> tuple[float, float]:
-    """The mean and the variance of the sum of beta over an episode's wins."""
-    chances = np.reshape(model.auction_rate, (-1, 1)) * chances_and_costs(model, policy)[0]
-    first = second = np.zeros(model.horizon + 1)  # The moments of what is to come, by gap.
+class _Caused(NamedTuple):
+    """Means over users, for one episode."""
+
+    effect: float  # The sum of beta over its wins.
+    variance: float  # Of that sum.
+    moved: float  # The sum of beta's size.
+    wins: float
+
+
+def _caused(model: Model, policy: Array) -> _Caused:
+    kinds = _kinds_tables(model, policy)
+    chances, betas = (np.asarray(x).reshape(-1, model.horizon, model.horizon) for x in kinds)
+    to_come = np.zeros((4, len(betas), model.horizon + 1))  # Each sum, by kind and gap.
     for h in reversed(range(model.horizon)):
-        chance, beta = (np.asarray(x, np.float64)[h, : h + 1] for x in (chances, model.beta))
-        second = chance * (beta**2 + 2 * beta * first[0] + second[0]) + (1 - chance) * second[1:]
-        first = chance * (beta + first[0]) + (1 - chance) * first[1:]
-    return float(first[0]), max(float(second[0] - first[0] ** 2), 0)
+        chance, beta = (x[:, h, : h + 1].astype(np.float64) for x in (chances, betas))
+        now = np.stack([beta, beta**2 + 2 * beta * to_come[0, :, :1], abs(beta), 1 + 0 * beta])
+        to_come = chance * (now + to_come[..., :1]) + (1 - chance) * to_come[..., 1:]
+    first, second, moved, wins = map(float, np.average(to_come[..., 0], 1, _shares(model)))
+    return _Caused(first, max(second - first**2, 0), moved, wins)
+
+
+@jax.jit
+def _kinds_tables(model: Model, policy: Array) -> tuple[Array, Array]:
+    """Each kind's chance of a win in each cell, and its beta."""
+
+    def tables(kind: Model, bids: Array) -> tuple[Array, Array]:
+        rate = jnp.reshape(kind.auction_rate, (-1, 1))
+        return rate * chances_and_costs(kind, bids)[0], kind.beta
+
+    return each_kind(tables, model, policy)
+
+
+def _shares(model: Model) -> np.ndarray:
+    share = np.ones(1) if model.audience is None else np.asarray(model.audience.share, np.float64)
+    return share / share.sum()

@@ -24,6 +24,7 @@ from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate
 from ib_jax.estimators.likelihood.causes import Parameters, parameters_of
 from ib_jax.estimators.likelihood.score import score
+from ib_jax.estimators.pamm.by_user import Squares
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve
 from ib_jax.estimators.pamm.state_match import BidRanges, StateSums, bid_ranges, to_contrasts
@@ -73,10 +74,13 @@ class Summary:
         return math.sqrt(max(squares - total**2 / n, 0) / n / (n - 1)) if n > 1 else math.inf
 
     def pamm(self, pool_rate: bool = False, *, delay: Delay | None = None) -> Estimate:
-        """`ib.pamm(episodes, match="state", ...)`, from the sums."""
+        """`ib.pamm(episodes, match="state", ...)`, from the sums.
+
+        They hold no user's total, so `effect_se` takes ads to move all users alike.
+        """
         shape = check_shape(delay, len(self.wins))
         sums = _to_device(self._contrasts)
-        return solve(sums, float(self.num_episodes), shape, bool(pool_rate))[0]
+        return solve(sums, Squares.alike(), float(self.num_episodes), shape, bool(pool_rate))[0]
 
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):

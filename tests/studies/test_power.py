@@ -10,6 +10,7 @@ from scipy import stats
 
 import ib_jax as ib
 from ib_jax.cli.main import main
+from ib_jax.studies.power import _Study
 
 KEY = jax.random.key(0)
 TINY = ib.example_model("tiny")
@@ -72,6 +73,20 @@ def test_no_number_of_users_shows_no_effect():
     for model, policy in ((TINY.replace(beta=0 * TINY.beta), POLICY), (ORGANIC, 0 * POLICY)):
         blind = ib.power(KEY, model, policy, 1000)
         assert (blind.effect_se, blind.power, blind.episodes_for()) == (math.inf, 0, math.inf)
+
+
+def test_an_audience_s_effect_is_the_mean_of_its_kinds():
+    audience = ib.Audience([[1, 0], [1, 2]], share=[3, 1], price_slope=[0, 0.2])
+    model = ORGANIC.replace(beta=np.stack([TINY.beta, -TINY.beta / 4]), audience=audience)
+    policy = np.stack([POLICY, 2 * POLICY])
+    # The kinds' tables are positive, though the second feature's is not.
+    study = _Study(KEY, model, policy, 0)
+    each = [_Study(KEY, model.given(m), policy[m], 0) for m in range(2)]
+    assert study.effect == pytest.approx(float(ib.outcomes(model, policy).conversions), rel=1e-5)
+    squares = np.average([one.variance + one.effect**2 for one in each], weights=[3, 1])
+    assert study.variance == pytest.approx(squares - study.effect**2, rel=1e-4)
+    with pytest.raises(ValueError, match="column 1 is collinear"):
+        ib.power(KEY, model.replace(audience=ib.Audience([[1, 2], [2, 4]])), policy, 1000)
 
 
 def test_a_negative_effect_needs_hold_outs():

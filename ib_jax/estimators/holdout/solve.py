@@ -81,7 +81,7 @@ def _solve(blocks: Blocks, design: Design, start: Delay, num_episodes: float) ->
 
 @tuned_jit
 def _prepare(design: Design, n: float) -> tuple[Noise, Dense]:
-    return Noise.of(design, n), Dense.of(design.wins)
+    return Noise.of(design, n), Dense.of(design.wins, len(design.gram))
 
 
 @tuned_jit

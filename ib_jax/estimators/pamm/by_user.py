@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ib_jax._core.blocks import Block
+from ib_jax._core.checks import float_type
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, when, wide
 from ib_jax._core.xla import take
@@ -40,6 +42,12 @@ class Squares(NamedTuple):
         error = residual * (surprise - level[:, None])
         poisson = square * (terms[0] ** 2 * counts[0] + terms[1] ** 2 * counts[1])
         return cls(poisson.sum(), (error**2).sum(), (error.sum(axis=0) ** 2).sum())
+
+    @classmethod
+    def alike(cls) -> "Squares":
+        """Of users who do not differ."""
+        one: Any = np.ones((), float_type())
+        return cls(one, one, one)
 
     def within(self) -> Array:
         """The factor on the variance of one round's contrast."""

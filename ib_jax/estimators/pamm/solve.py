@@ -10,7 +10,6 @@ from jax import Array, lax
 from ib_jax._core import checks
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, program
-from ib_jax._core.xla import light_jit
 from ib_jax.delays import Delay, Exponential
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, cell_fields
@@ -50,29 +49,20 @@ def pamm(
 
 @functools.cache
 def _program(match: str, pool_rate: bool) -> Callable[..., Estimate]:
-    def on_history(blocks: Blocks, _: None, n: float, shape: Delay) -> Estimate:
-        matched = history_match.matched(blocks)
-        estimate, found = solve(add_up(history_match.contrasts, *matched), n, shape, pool_rate)
-        return _widen(estimate, found, measure(history_match.squares, *matched, found))
+    def run(blocks: Blocks, policy: Array | None, n: float, shape: Delay) -> Estimate:
+        if match == "state":
+            ranges = state_match.bid_ranges(blocks, policy)
+            counts = add_up(StateSums.add, blocks, ranges, zero=StateSums.zero)
+            sums = state_match.to_contrasts(counts)
+            again = functools.partial(measure, state_match.squares, blocks, ranges, counts.episodes)
+        else:
+            matched = history_match.matched(blocks)
+            sums = add_up(history_match.contrasts, *matched)
+            again = functools.partial(measure, history_match.squares, *matched)
+        squares = again(solve(sums, Squares.alike(), n, shape, pool_rate)[1])
+        return solve(sums, squares, n, shape, pool_rate)[0]
 
-    def on_state(blocks: Blocks, policy: Array | None, n: float, shape: Delay) -> Estimate:
-        ranges = state_match.bid_ranges(blocks, policy)
-        sums = add_up(StateSums.add, blocks, ranges, zero=StateSums.zero)
-        estimate, found = solve(state_match.to_contrasts(sums), n, shape, pool_rate)
-        squares = measure(state_match.squares, blocks, ranges, sums.episodes, found)
-        return _widen(estimate, found, squares)
-
-    return program(on_state if match == "state" else on_history)
-
-
-@light_jit
-def _widen(estimate: Estimate, found: Total, squares: Squares) -> Estimate:
-    within, shared = squares.within(), (squares.across() - 1) * found.per_weight
-    return estimate.replace(
-        beta_se=estimate.beta_se * jnp.sqrt(within),
-        delay_se=jax.tree.map(lambda se: se * jnp.sqrt(within), estimate.delay_se),
-        effect_se=jnp.sqrt(within * (found.variance + shared)),
-    )
+    return program(run)
 
 
 def check_on_the_round(episodes: Episodes) -> None:
@@ -137,11 +127,15 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=4)
 def solve(
-    sums: Contrasts, num_episodes: float, shape: Delay, pool_rate: bool
+    sums: Contrasts, squares: Squares, num_episodes: float, shape: Delay, pool_rate: bool
 ) -> tuple[Estimate, Total]:
     """Moments to parameters, with standard errors by the delta method."""
+    sums = sums.replace(
+        first_variance=sums.first_variance * squares.within(),
+        second_variance=sums.second_variance * squares.within(),
+    )
     x, y = sums.first, sums.second
     # A half with no conversion still has the uncertainty of one.
     floor = ratio(sums.weight, sums.wins) ** 2
@@ -198,7 +192,7 @@ def solve(
         delay=delay,
         delay_se=delay_se,
         effect=found.effect,
-        effect_se=jnp.sqrt(found.variance),
+        effect_se=jnp.sqrt(found.variance + (squares.across() - 1) * found.per_weight),
         converged=whole,
     )
     return estimate, found
