@@ -111,12 +111,16 @@ def _counts(
     """Conversions; and those before any win, where an endless window rules out organic demand."""
     slots = guess.profile.shape[1]
 
-    def add(counts: Array, page: Page) -> Array:
-        place = slot_of(page.time, block.horizon) * block.width + page.owner
-        return add_at(counts, place, (page.time < np.inf).astype(block.dtype))
-
-    counts = block.fold_pages(add, jnp.zeros(slots * block.width, block.dtype)).reshape(slots, -1)
     first = next_win(block.win_bits, jnp.zeros(block.width, jnp.int32), slots)
     first = jnp.where(lanes & (block.until == np.inf), first, 0)
-    early = jnp.arange(slots, dtype=jnp.int32)[:, None] < first[None]
-    return counts, jnp.where(early, counts, 0).sum().astype(jnp.int32)
+
+    def add(sums: tuple[Array, Array], page: Page) -> tuple[Array, Array]:
+        (counts, causeless), real = sums, page.time < np.inf
+        slot = slot_of(page.time, block.horizon)
+        early = (real & (slot < take(first, page.owner))).sum(dtype=jnp.int32)
+        place = slot * block.width + page.owner
+        return add_at(counts, place, real.astype(block.dtype)), causeless + early
+
+    start = jnp.zeros(slots * block.width, block.dtype), jnp.int32(0)
+    counts, causeless = block.fold_pages(add, start)
+    return counts.reshape(slots, -1), causeless
