@@ -55,14 +55,14 @@ def tuned_jit(
     return call
 
 
-def light_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`tuned_jit` for a step between passes. On small tables, optimising it would never pay."""
+def light_jit(function: Callable[..., T], most: int = _SMALL) -> Callable[..., T]:
+    """`tuned_jit` for a step between passes. On tables of `most` entries, optimising never pays."""
     tuned, hasty = tuned_jit(function), jax.jit(function, compiler_options=OPTIONS | _HASTY)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         leaves = jax.tree.leaves(arguments)
-        small = all(getattr(leaf, "size", 1) <= _SMALL for leaf in leaves) and not staged(leaves)
+        small = all(getattr(leaf, "size", 1) <= most for leaf in leaves) and not staged(leaves)
         return (hasty if small and jax.default_backend() == "cpu" else tuned)(*arguments)
 
     return call

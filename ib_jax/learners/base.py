@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import chex
 import jax
@@ -17,10 +17,12 @@ from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record, assign
 from ib_jax._core.schedule import Blocks, map_blocks
-from ib_jax._core.xla import tuned_jit
+from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, Prices, check_dropped, check_episodes
 from ib_jax.model import Campaign
 from ib_jax.planning.plan import check_grid
+
+T = TypeVar("T")
 
 Source = Callable[[Any], Block]
 """A pytree that turns an item of `Blocks` into episodes with their prices."""
@@ -116,10 +118,15 @@ class BlockLearner(Record, ABC):
         return offered
 
 
+def between_batches(step: Callable[..., T]) -> Callable[..., T]:
+    """Compile a step that runs about a hundred times."""
+    return light_jit(step, 2**14)
+
+
 STORED = jax.tree_util.Partial(lambda block: block)
 
 
-@tuned_jit
+@between_batches
 def settle(learner: BlockLearner, taken: Any) -> Any:
     return learner._settle(taken)
 

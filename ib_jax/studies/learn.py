@@ -16,9 +16,8 @@ from ib_jax._core.blocks import MAX_WIDTH, Block
 from ib_jax._core.draws import key_words
 from ib_jax._core.record import Record
 from ib_jax._core.schedule import Blocks, compiled, loop, on_threads
-from ib_jax._core.xla import tuned_jit
 from ib_jax.episodes import check_dropped
-from ib_jax.learners.base import BlockLearner, Learner, settle
+from ib_jax.learners.base import BlockLearner, Learner, between_batches, settle
 from ib_jax.model import Model, check_model, check_policy
 from ib_jax.planning.evaluate import evaluate
 from ib_jax.planning.plan import plan
@@ -239,7 +238,7 @@ class Course(Record):
 _advance = compiled(Course.advance, donate=(1,))
 
 
-@tuned_jit
+@between_batches
 def _choose(course: Course, play: Play) -> tuple[Run, Int[Array, ""], Play]:
     """The next batch, its blocks, and the play after it, but for the learner's state."""
     learner, job = course.learner, course.job

@@ -8,6 +8,7 @@ With features, this is done in components that are uncorrelated among the winner
 typical user's table.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +17,7 @@ from jaxtyping import Float
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record
 from ib_jax._core.xla import dot
-from ib_jax.estimators.streaming.overlap import Overlap
+from ib_jax.estimators.streaming.overlap import Overlap, amounts
 from ib_jax.estimators.streaming.response import Response, edges
 from ib_jax.estimators.streaming.small import along, ridged, times
 from ib_jax.estimators.streaming.smoothing import Prior, smooth_components
@@ -54,8 +55,13 @@ class Fit(Record):
 
 def solve(fit: Fit, kinds: Kinds, break_even: Array) -> Fit:
     """`break_even` is a beta that stands in for the data until there are some."""
-    if kinds is None:
-        return _solve(fit, break_even)[0]
+    new = _solve(fit, break_even)[0] if kinds is None else _in_components(fit, kinds, break_even)
+    # A few users may fix nothing. Their sums are kept, for a step once there are more.
+    sound = jnp.isfinite(new.sums.residual.sum() + new.sums.surprise.sum() + new.covariance.sum())
+    return jax.tree.map(lambda new, old: jnp.where(sound, new, old), new, fit)
+
+
+def _in_components(fit: Fit, kinds: Float[Array, "kind feature"], break_even: Array) -> Fit:
     sums, guess = fit.sums, fit.guess
     basis, dual = _components(sums.wins.sum(axis=(0, 1)), kinds, guess.noise)
     # With few users the sums are singular, and without a margin rounding would make them negative.
@@ -107,11 +113,17 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     """Also each component's part in the noise."""
     sums, guess, overlap = fit.sums, fit.guess, Overlap.of(fit.sums)
     horizon, means = len(guess.beta), overlap.means(guess)
-    rounds, share, wins = slice(-horizon, None), overlap.own[:, 0, 0], sums.wins[:, :, 0, 0]
+    rounds, share, wins = slice(-horizon, None), overlap.share, sums.wins[:, :, 0, 0]
     variance = _slot_variance(share * means[:, 0], guess, sums.watched[0])
     totals = newton(overlap, means, guess.profile, fit.response, variance, fit.level)
-    step = totals.step[rounds] - overlap.round_means(sums.surprise)
-    surprise = sums.surprise + times(sums.wins, step[:, None])
+    new = guess.replace(
+        organic=guess.organic + totals.step[:-horizon],
+        profile=_profile(totals.response, guess.organic),
+        kernel=_kernel(totals.response.mass(), variance),
+    )
+    before = amounts(means, guess.profile)
+    surprise = overlap.surprise(guess, new, amounts(means + totals.step, new.profile) - before)
+    surprise += times(sums.wins, (totals.step[rounds] - overlap.round_means(surprise))[:, None])
 
     # The mean effect, given that it is not negative. One conversion is imagined.
     caused = (times(sums.wins, guess.beta) + surprise)[..., 0].sum()
@@ -124,7 +136,7 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     seen, mass = guess.kernel * ratio(sums.watched, sums.watched[0])[None], guess.profile[rounds]
     gain, squares = (seen * mass).sum(axis=1), seen * guess.kernel
     own = (squares * jnp.abs(mass)).sum(axis=1)
-    counts = overlap.met(means[:, :, None] * guess.profile[:, None])[rounds]
+    counts = overlap.met(before)[rounds]
     noise = (squares[:, None] * counts).sum(axis=2)
     others = jnp.maximum(ratio(noise[:, 0], share[rounds]) - own * means[rounds, 0], 0)
     # A few wins without a conversion are weak evidence, not a precise 0.
@@ -136,12 +148,7 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
         guess.beta, surprise * each, sums.wins * each[..., None], fit.prior, level
     )
 
-    new = guess.replace(
-        beta=beta,
-        organic=guess.organic + totals.step[:-horizon],
-        profile=_profile(totals.response, guess.organic),
-        kernel=_kernel(totals.response.mass(), variance),
-    )
+    new = new.replace(beta=beta)
     covariance += jnp.diag(totals.common)[None, None]
     sums = overlap.moved(guess, new)
     return Fit(sums, new, covariance, prior, totals.response, level), noise.sum(axis=0)
