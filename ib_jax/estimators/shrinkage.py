@@ -49,15 +49,6 @@ def gap_groups(horizon: int) -> np.ndarray:
     return np.where(gap < h, gap + 1, np.where(gap == h, 0, -1))
 
 
-def shrink(
-    beta: Float[Array, "round gap"], exposure: Float[Array, "round gap"], level: Float[Array, ""]
-) -> Smoothed:
-    """`smooth` for counts: estimates whose variance is beta / exposure."""
-    # A few wins without a conversion are weak evidence, not a precise 0.
-    least = level / (1 + exposure * level / 10)
-    return smooth(beta, lambda guess: exposure / jnp.maximum(guess, least), level)
-
-
 def smooth(
     beta: Float[Array, "round gap"],
     precision_at: Callable[[Array], Array],

@@ -6,12 +6,18 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax.estimators.shrinkage import shrink
+from ib_jax.estimators.shrinkage import smooth
 
 LOWER = np.tril_indices(30)
 FATIGUE = np.asarray(ib.example_model("fatigue-30").beta)
 # Most wins come at short gaps, and the longest gaps have none.
 WINS = np.tril(np.rint(200 * 0.4 ** np.arange(30) * np.ones((30, 1))))
+
+
+def shrink(beta, wins, level):
+    """Counts, whose variance is beta / wins. A few wins without a conversion are weak evidence."""
+    least = level / (1 + wins * level / 10)
+    return smooth(beta, lambda guess: wins / jnp.maximum(guess, least), level)
 
 
 def smoothed(truth, wins, seed=0):

@@ -73,8 +73,32 @@ def test_a_state_sample_resumes(make, first_bid, tmp_path):
     jax.tree.map(
         np.testing.assert_array_equal, ib.load_state(learner, tmp_path / "state.npz"), state
     )
+    with np.load(tmp_path / "state.npz") as again:
+        assert again["format"] == (2 if make is ib.learners.LikelihoodUcb else 1)
     with pytest.raises(ValueError, match="another campaign"):
         ib.load_state(make(model.replace(max_bid=2).campaign, 600), path)
+
+
+def test_an_old_state_migrates_within_a_user_s_own_unless_it_is_damaged(tmp_path):
+    inner = ib.learners.LikelihoodUcb(ib.example_model("tiny").campaign, 600)
+
+    class Mine:
+        campaign = inner.campaign
+
+        def init(self):
+            return {"days": 0, "inner": inner.init()}
+
+    with np.load(SAMPLES / "state-1-LikelihoodUcb.npz") as frozen:
+        arrays = {name.replace("state.", "state.inner."): frozen[name] for name in frozen}
+    arrays |= {"learner": "Mine", "state.days": 7}
+    np.savez(tmp_path / "mine.npz", **arrays)
+    state = ib.load_state(Mine(), tmp_path / "mine.npz")
+    assert state["days"] == 7
+    for name in ("beta", "beta_se", "rate", "organic_rate", "seen"):
+        np.testing.assert_array_equal(getattr(state["inner"], name), arrays[f"state.inner.{name}"])
+    np.savez(tmp_path / "mine.npz", **arrays | {"state.inner.rate": np.ones(3)})
+    with pytest.raises(ValueError, match=r"mine\.npz: the array rate .* damaged"):
+        ib.load_state(Mine(), tmp_path / "mine.npz")
 
 
 def test_the_checkpoint_sample_is_still_recognised(tmp_path):

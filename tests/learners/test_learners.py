@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import pytest
 import ib_jax as ib
 from ib_jax.learners import LikelihoodUcb, PammUcb
 from tests import references
+from tests.learners.bidding_log import bidding_log
 
 KEY = jax.random.key(0)
+SAMPLES = Path(__file__).parents[1] / "samples"
 T = 20_000
 LOWER = np.tril_indices(4)
 
@@ -57,25 +60,6 @@ def test_a_mesh_does_not_change_the_run(model):
     np.testing.assert_allclose(spread.regret, ib.learn(KEY, model, learner, T).regret, rtol=0.01)
 
 
-def bidding_log(rng, count, beta, lag, organic=0.0, until=np.inf, features=None, slope=None):
-    """Episodes at a flat bid that our simulator did not make. `beta` is [d, H, H]."""
-    horizon, x = beta.shape[-1], np.ones((count, 1)) if features is None else features
-    hob = rng.random((count, horizon)) * (1 if slope is None else np.exp(x @ slope)[:, None])
-    won, gap = hob <= 0.4, np.zeros(count, int)
-    owner = np.repeat(np.arange(count), rng.poisson(organic and organic * (until - 1), count))
-    owners, times = [owner], [1 + rng.random(len(owner)) * (until - 1)]
-    for h in range(horizon):
-        effect = won[:, h] * np.einsum("nd,dn->n", x, beta[:, h, gap])
-        owners.append(np.repeat(np.arange(count), rng.poisson(effect)))
-        times.append(h + 1 + lag(len(owners[-1])))
-        gap = np.where(won[:, h], 0, gap + 1)
-    owner, time = np.concatenate(owners), np.concatenate(times)
-    seen = time < until
-    return ib.Episodes.from_events(
-        won, owner[seen], time[seen], hob, observed_until=until, features=features
-    )
-
-
 def test_its_errors_are_honest_for_any_delay_under_strong_organic_demand(model):
     """The mean square of 120 correlated z-scores. Errors a third too small would make it 2.2."""
     rng, learner = np.random.default_rng(0), LikelihoodUcb(model.campaign, T)
@@ -99,6 +83,28 @@ def test_its_errors_are_honest_for_any_delay_under_strong_organic_demand(model):
     state = learner.update(learner.init(), bidding_log(rng, 16_000, 0 * beta, np.ones, 0.5, 14))
     assert np.all(np.abs(state.beta) <= 3 * state.beta_se)
     assert state.beta_se.max() < 0.1
+
+
+def test_a_state_from_the_first_release_learns_on(model):
+    """It has seen 20,000 episodes of this model. Its evidence must count, and for no more."""
+    model = model.replace(organic_rate=0.1, observed_until=9)
+    learner = LikelihoodUcb(model.campaign, T)
+    old = ib.load_state(learner, SAMPLES / "state-1-organic.npz")
+    policy = learner.policy(KEY, old)
+    np.testing.assert_allclose(policy[3], [0.11466, 0.25647, 0.32711, 0.5869], rtol=1e-3)
+    busy = np.asarray(ib.outcomes(model, policy).win_probability > 0.1)
+    rng = np.random.default_rng(0)
+
+    def after(count):
+        given = np.asarray(model.beta)[None], lambda n: rng.exponential(0.8, n), 0.1, 9
+        return learner.update(old, bidding_log(rng, count, *given))
+
+    few, many = after(10), after(16_000)
+    assert np.all(np.abs(few.beta - old.beta) <= old.beta_se)
+    # Errors widen, since the delay may now have any shape.
+    assert np.all((few.beta_se > 0.9 * old.beta_se)[busy] & (few.beta_se < 3 * old.beta_se)[busy])
+    assert np.all(many.beta_se[busy] < few.beta_se[busy])
+    assert np.all(np.abs(many.beta - model.beta) <= 3 * many.beta_se)
 
 
 class Recorder:
