@@ -15,6 +15,7 @@ SUITES = {
     "release": "speed beside the release unpacked in $IB_JAX_RELEASE (printed only)",
     "accuracy": "the estimators' error and coverage, and power (docs/estimators.md, studies.md)",
     "regret": "the learners' regret (docs/learning.md)",
+    "logs": "advice in worlds with a known truth, and its speed (docs/logs.md)",
     "paper": "the paper's claims, with figures (docs/experiments.md)",
 }
 

@@ -1,154 +1,115 @@
-"""The path from logs to bids: its cost, its round trip, and the coverage of its intervals.
+"""From logs to bids: how right the advice is where the truth is known, and how fast."""
 
-python benchmarks/logs.py speed [--rows 2500000 10000000] [--shuffled]
-python benchmarks/logs.py round-trip
-python benchmarks/logs.py coverage [--runs 200] [--cases ...]
-"""
-
-import argparse
-import multiprocessing
-import resource
+import os
+import re
+import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
 
 import ib_jax as ib
+from benchmarks import common
+from tests.world import BUSY, World, advised, flat, oracle
 
-HORIZON = 10
-# The users in each log, the logged bids, and the share of rounds that are held out.
-CASES = {
-    "flat": (20_000, "flat", None),
-    "small": (2_000, "flat", None),
-    "optimal": (20_000, "optimal", None),
-    "holdout": (20_000, "flat", 0.2),
+WORLDS = {
+    "Mixed delays": {},
+    "Buying while online": {"activity_bias": 0.015, "weekly": 0.5},
+    "The same, no effect": {"activity_bias": 0.015, "weekly": 0.5, "effect": 0},
+    "Two segments": {"segments": (0.5, 1.5)},
+    "Prices on wins only": {"losing_prices": False},
+    "Users held out": {"holdout_users": 0.2},
+    "Days held out": {"holdout_days": 0.2},
+    "Auctions held out": {"holdout_auctions": 0.2},
 }
+SEEDS, HORIZON, ROWS = 10, 10, 10_000_000
 
 
-def simulate_logs(
-    folder: Path, users: int, bids: str = "flat", holdout: float | None = None, seed: int = 0
-) -> tuple[ib.Model, jax.Array, ib.Episodes]:
-    model = ib.example_model(f"organic-{HORIZON}")
-    policy = ib.policies.flat(model, 0.25) if bids == "flat" else ib.plan(model).policy
-    episodes = ib.simulate(jax.random.key(seed), model, policy, users, holdout=holdout)
-    ib.write_logs(episodes, model.auction, *paths(folder))
-    return model, policy, episodes
+def _run(world: World) -> list[float]:
+    """A gain that is withheld counts as an interval that misses."""
+    *logs, truth = world.logs()
+    by = "segment" if len(world.segments) > 1 else None
+    logs = ib.read_logs(*logs, round_length="1d", horizon=HORIZON, by=by)
+    advice = ib.advise(logs, world.value)
+    rule, logged = advised(advice, by_segment=bool(by)), flat(world.bid)
+    earned, price = world.score(rule), world.auctions["price"]
+    gain, (claimed, low, high, _) = earned - world.score(logged), advice.gain or [np.nan] * 4
+    effect, se = float(advice.estimate.effect), float(advice.estimate.effect_se)
+    if world.effect:
+        share = earned / world.best(oracle)[0]
+    else:
+        share = price[world.play(rule)[0]].sum() / price[world.play(logged)[0]].sum()
+    return [truth, effect, abs(effect - truth) < 1.96 * se, share, gain, claimed, low < gain < high]
 
 
-def paths(folder: Path) -> tuple[Path, Path]:
-    return folder / "auctions.csv", folder / "conversions.csv"
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - start, result
-
-
-def write_large(folder: Path, rows: int, shuffled: bool) -> None:
-    """Logs with only the usual columns, so that the end of observation has to be inferred."""
-    simulate_logs(folder, rows // HORIZON)
-    for path in paths(folder):
-        log = pl.read_csv(path, infer_schema=False)
-        log = log.drop("watched_after", "ib_jax_format", strict=False)
-        if shuffled:
-            log = log.with_columns(pl.col("user").hash().cast(pl.String))
-            log = log.sample(fraction=1, shuffle=True, seed=0)
-        log.write_csv(path)
-
-
-def time_polars(folder: Path, parse_times: bool) -> float:
-    def read() -> None:
-        for path in paths(folder):
-            pl.read_csv(path, try_parse_dates=parse_times, schema_overrides={"user": pl.String})
-
-    return min(timed(read)[0] for _ in range(2))
-
-
-def time_ours(folder: Path) -> dict[str, float]:
-    reading, logs = timed(lambda: ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON))
-    packing, episodes = timed(lambda: logs.episodes)
-    fitting, _ = timed(lambda: ib.fit(episodes, organic=True))
-    refitting, _ = timed(lambda: ib.fit(episodes, organic=True))
-    advising, _ = timed(lambda: ib.advise(logs, 1.0))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "read": reading + packing,
-        "fit": fitting,
-        "all": reading + packing + fitting - refitting + advising,
-        "GiB": peak / (2**30 if sys.platform == "darwin" else 2**20),
-    }
-
-
-def speed(sizes: list[int], shuffled: bool) -> None:
-    """Each step has a new process, so times include compilation and the peak memory is its own."""
-    print("Seconds. 'all' is reading, fitting, planning and the cross-fitted gain.")
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for rows in sizes:
-            with tempfile.TemporaryDirectory() as name:
-                pool.apply(write_large, (Path(name), rows, shuffled))
-                figures = {
-                    "polars": pool.apply(time_polars, (Path(name), False)),
-                    "polars with times": pool.apply(time_polars, (Path(name), True)),
-                    **pool.apply(time_ours, (Path(name),)),
-                }
-            floor = figures["polars"] + figures["fit"]
-            figures["(read + fit) / (polars + fit)"] = (figures["read"] + figures["fit"]) / floor
-            figures["all / (polars + fit)"] = figures["all"] / floor
-            print(f"{rows:,} rows: " + ", ".join(f"{k} {v:.2f}" for k, v in figures.items()))
-
-
-def round_trip(folder: Path) -> None:
-    *_, episodes = simulate_logs(folder, 100_000)
-    logs = ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON)
-    direct, read = ib.fit(episodes, organic=True), ib.advise(logs, 1.0).estimate
-    print(f"Largest difference in beta: {np.abs(direct.beta - read.beta).max():.2g}")
-
-
-def coverage(folder: Path, cases: list[str], runs: int) -> None:
-    """The truth is the exact gain of the recommended bids under the model that made the logs."""
-    for case in cases:
-        results = []
-        for seed in range(runs):
-            model, logged, _ = simulate_logs(folder, *CASES[case], seed)
-            advice = ib.advise(
-                ib.read_logs(*paths(folder), round_length="1d", horizon=HORIZON), 1.0
-            )
-            if advice.gain is None:  # A check failed by chance.
-                continue
-            truth = ib.evaluate(model, advice.policy) - ib.evaluate(model, logged)
-            results.append((float(truth), *advice.gain[:3]))
-        truth, estimate, low, high = np.transpose(results)
-        print(
-            f"{case}: true gain {truth.mean():.4f}, estimated {estimate.mean():.4f}, half-width "
-            f"{np.median(high - low) / 2:.4f}; of {len(low)} intervals, {(low > truth).sum()} lie "
-            f"above the truth and {(high < truth).sum()} below",
-            flush=True,
+def busy() -> None:
+    rows, seeds = [], common.size(SEEDS)
+    for k, (name, options) in enumerate(WORLDS.items()):
+        worlds = (World(seed=k * seeds + i, quick=0.4, **BUSY, **options) for i in range(seeds))
+        truth, effect, covers, share, gain, claimed, gain_covers = np.transpose(
+            [*map(_run, worlds)]
         )
+        earns = f"{share.mean():.1%} ({share.min():.1%})"
+        rows.append(
+            [
+                name,
+                *(f"{x.mean():.3f}" for x in (truth, effect)),
+                int(covers.sum()),
+                earns if truth.any() else f"Spends {share.mean():.1%}",
+                *(f"{np.nanmean(x):.2f}" for x in (gain, claimed)),
+                int(gain_covers.sum()),
+            ]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    header = "World", "True effect", "Found", "Covered", "Earns", "True gain", "Claimed", "Covered"
+    common.publish("logs.md", "busy", common.table(header, rows))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("what", choices=["speed", "round-trip", "coverage"])
-    parser.add_argument("--rows", type=int, nargs="+", default=[2_500_000, 10_000_000])
-    parser.add_argument("--shuffled", action="store_true", help="long ids, rows in random order")
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        if args.what == "speed":
-            speed(args.rows, args.shuffled)
-        elif args.what == "round-trip":
-            round_trip(Path(name))
-        else:
-            coverage(Path(name), args.cases, args.runs)
+def _write(folder: str, rows: int) -> None:
+    """Logs with only the usual columns, so that the end of observation has to be inferred."""
+    model, paths = ib.example_model(f"organic-{HORIZON}"), [Path(folder, x) for x in ("a", "c")]
+    episodes = ib.simulate(jax.random.key(0), model, ib.policies.flat(model, 0.25), rows // HORIZON)
+    ib.write_logs(episodes, model.auction, *paths)
+    log = pl.read_csv(paths[0], infer_schema=False)
+    log.drop("watched_after", "ib_jax_format").write_csv(paths[0])
 
 
-if __name__ == "__main__":
-    main()
+def _time_fit(folder: str, root: Path) -> str:
+    # A child's own count of its peak memory starts from that of this process.
+    program = (
+        "import sys; from ib_jax.cli.main import main; main(sys.argv[1:]); "
+        "print(open('/proc/self/status').read())"
+    )
+    flags = f"fit --auctions a --conversions c --round-length 1d --horizon {HORIZON} --value 1"
+    before, start = os.times(), time.perf_counter()
+    with tempfile.TemporaryDirectory() as cache:
+        printed = subprocess.run(
+            [sys.executable, "-c", program, *flags.split()],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(root), "JAX_COMPILATION_CACHE_DIR": cache},
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    seconds, processor = time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", printed)[0]) / 2**20
+    return f"{seconds:.0f} s ({processor:.0f} s of processor time) and {peak:.1f} GiB"
+
+
+def speed() -> None:
+    """With an empty cache, on Linux. The release in $IB_JAX_RELEASE, if any, is only printed."""
+    rows = common.size(ROWS)
+    with tempfile.TemporaryDirectory() as folder:
+        _write(folder, rows)
+        ours = _time_fit(folder, Path(ib.__file__).parents[1])
+        if release := os.environ.get("IB_JAX_RELEASE"):
+            print(f"The release takes {_time_fit(folder, Path(release).resolve())}.")
+    text = f"`ib-jax fit` takes {ours} on {rows:,} auctions of `organic-10` ({common.hardware()})."
+    common.publish("logs.md", "speed", text)
+
+
+PARTS = busy, speed

@@ -169,18 +169,13 @@ def sample_bids(advice: Advice, segment: str | None) -> Table:
     marks = [x for x in _MARKS if length / 200 <= x < length * horizon][:8]
     rounds = np.unique(np.linspace(0, horizon - 1, 5).round()) if horizon > 1 else [0, 0.5]
     ages = [length * h for h in rounds]
-    rows = [
-        [
-            duration(age) if age else "new",
-            money(float(rule.bid(age, np.inf, segment))),
-            *(
-                money(float(rule.bid(age, x, segment))) if x <= age + length / 4 else ""
-                for x in marks
-            ),
-        ]
-        for age in ages
-    ]
-    return [["User's age", "No ad yet", *map(duration, marks)], *rows]
+
+    def row(age: float) -> list[str]:
+        bids = rule.bid(age, [np.inf, *(x for x in marks if x <= age + length / 4)], segment)
+        cells = [f"{bid:.{decimals(rule.bids)}f}" for bid in bids]
+        return [duration(age) if age else "new", *cells, *[""] * (len(marks) + 1 - len(cells))]
+
+    return [["User's age", "No ad yet", *map(duration, marks)], *map(row, ages)]
 
 
 def median_delay(advice: Advice) -> float | None:
@@ -220,6 +215,11 @@ def workings(document: dict[str, Any]) -> dict[str, str]:
 def money(amount: float) -> str:
     """Three figures, or all the whole ones."""
     return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:#.3g}" if amount else "0"
+
+
+def decimals(amounts: np.ndarray) -> int:
+    """As many as give the greatest amount three figures."""
+    return int(np.clip(2 - np.floor(np.log10(amounts.max() or 1)), 0, 12))
 
 
 def duration(seconds: float, figures: int = 2) -> str:

@@ -53,6 +53,13 @@ class Effects(NamedTuple):
         """Conversions in all."""
         return [Contrast(*self.fit.effects.total(row)) for row in self.tallies.segments.toarray()]
 
+    def measured_rests(self) -> tuple[float, float]:
+        """The least and the greatest time since the last impression that several wins had."""
+        rests = self.fit.surface.rests
+        wins = self.tallies.whole.sum(axis=0)[1 : 1 + len(rests)]
+        seen = rests[wins >= min(10, wins.max())]
+        return float(seen[0]), float(seen[seen < rests[-1]].max(initial=seen[0]))
+
     def sureness(self) -> float:
         """The share of their effects to bid on: 0 unless the log shows some, and soon 1."""
         found = [self.total(), *self.by_segment()]

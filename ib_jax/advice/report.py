@@ -12,6 +12,7 @@ from ib_jax.advice.charts import BLUE, COLOURS, GREY, ORANGE, Series, line_chart
 from ib_jax.advice.document import (
     Table,
     before_and_after,
+    decimals,
     duration,
     findings,
     sample_bids,
@@ -150,15 +151,13 @@ def _label(segment: str | None) -> str:
 def _fatigue(advice: Advice, segments: list[str | None]) -> str:
     """Over the times that the log's impressions span."""
     logs, fit, length = advice.logs, advice._effects.fit, advice.logs.round_length.total_seconds()
-    wins = advice._effects.tallies.whole.sum(axis=0)[1 : len(fit.surface.rests)]
-    seen = np.flatnonzero(wins >= min(10, wins.max()))
-    low, high = fit.surface.rests[[seen[0], seen[-1]]]
+    low, high = advice._effects.measured_rests()
     rests = np.geomspace(low, max(high, 2 * low), 40)
 
     def line(label: str, colour: str, segment: str | None, since: np.ndarray) -> Series:
         index = 0 if segment is None else logs._segments.index(segment)
         states = (np.full(len(since), x) for x in ((logs.horizon - 1) / 2, index, -1))
-        basis = fit.surface.whole_basis(since, *states).toarray()
+        basis = fit.surface.basis(since, *states).toarray()
         mean, se = 1000 * np.transpose([fit.effects.total(row) for row in basis])
         return Series(label, colour, rests * length, mean, Z_95 * se, colour == GREY)
 
@@ -226,7 +225,7 @@ def _presence(advice: Advice) -> str:
 def _table(advice: Advice) -> str:
     known, horizon = np.asarray(advice.estimate.identified), advice.model.horizon
     length = duration(advice.logs.round_length.total_seconds(), 4)
-    digits = int(np.clip(2 - np.floor(np.log10(advice.policy.max() or 1)), 0, 12))
+    digits = decimals(advice.policy)
 
     def cell(h: int, gap: int) -> str:
         kinds = " ".join(["first"] * (gap == h) + ["borrowed"] * (not known[h, gap]))

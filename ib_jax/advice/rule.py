@@ -96,7 +96,7 @@ def plan_worth(
     h: Histories, effects: Effects, values: np.ndarray, models: list[Model], budget: float | None
 ) -> tuple[Grid, Offers, Float[np.ndarray, "row rest"]]:
     """What a win is worth in each state, and the bids that answer each worth."""
-    grid = Grid.of(h.horizon, 4 * effects.fit.surface.rests[0])
+    grid = Grid.of(h.horizon, effects.fit.surface.rests[0])
     home = h.segment[h.first]
     each = min(_AUCTIONS, _MOST_AUCTIONS / h.num_segments)
     chance = np.maximum(
@@ -115,7 +115,11 @@ def plan_worth(
     index = np.minimum(age + 1e-6, h.horizon - 1).astype(int)
     gap = np.where(since < np.inf, np.minimum(since.round(), index), index + 1).astype(int)
     cell = np.where(gap > 0, index * h.horizon + gap - 1, -1)
-    effect = effects.fit.surface.whole_basis(since, age, segment, cell) @ effects.fit.effects.mean
+    # Ads that are closer together than any in the log are taken to be worth less, down to nothing.
+    least, (mean, _) = effects.measured_rests()[0], effects.fit.effects
+    effect = effects.fit.surface.basis(np.maximum(since, least), age, segment, cell) @ mean
+    if least > effects.fit.surface.rests[0]:
+        effect *= np.minimum(since / least, 1)
     earned = (effects.sureness() * values[segment] * np.maximum(effect, 0)).reshape(
         -1, len(grid.rests)
     )

@@ -49,6 +49,7 @@ class _Checked(NamedTuple):
     effects: Effects
     placebo: Contrast
     failures: list[str]
+    disagrees: bool  # With the hold-outs, by however little.
     bias: float  # The greatest that a check is sure of, in conversions per user.
 
 
@@ -91,13 +92,13 @@ def judge(
             "come from the hold-outs alone, and are less precise."
         )
         checked, controlled = fitted(True), True
-    effects, placebo, failures, bias = checked
+    effects, placebo, failures, disagrees, bias = checked
     modelled, passed = effects.total(), not (failures or cautions)
 
     if may_use and experiment is not None:
         # Where all users are held out at once, the model's error leaves out how days differ.
         is_surer = held != "time_holdout" and modelled.se < _SURER * experiment.se
-        if failures or bias or not (effects.fit.converged and is_surer):
+        if failures or disagrees or not (effects.fit.converged and is_surer):
             effects = effects.with_total(experiment)
         if failures:
             warnings.append(
@@ -158,7 +159,7 @@ def _check(
             f"Before an auction, users for whom it was then won had converted {abs(excess):.0%} "
             f"{'more' if excess > 0 else 'less'} often than others."
         )
-    return _Checked(effects, placebo, failures, max(flaw(placebo), discord))
+    return _Checked(effects, placebo, failures, discord > 0, max(flaw(placebo), discord))
 
 
 def _foreseen(found: Contrast) -> float:

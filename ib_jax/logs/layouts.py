@@ -195,9 +195,12 @@ def _require(found: dict[str, int], role: str, source: str, names: list[str], fl
         return
     has = f"its columns are {listed(names)}" if any(names) else "it has no header"
     remedy = f"Name it with --column {flag}={'NAME' if any(names) else 'NUMBER'}"
+    remedy = {
+        "segment": "Name one of them as the segments",
+        "value": "Name one of them as the order values, or give --value a number",
+    }.get(role, remedy)
     raise ValueError(
-        f"{source}: has no column for {role}; {has}. "
-        + ("Name one of them as the segments" if role == "segment" else remedy)
+        f"{source}: has no column for {role}; {has}. {remedy}"
         + (", or pass --all-won if it lists only impressions." if role == "won" else ".")
     )
 

@@ -41,7 +41,7 @@ class Grid(NamedTuple):
     def of(cls, horizon: int, finest: float) -> "Grid":
         """Whole rounds are edges of age and centres of rest, so that a schedule is met exactly."""
         parts, step = -(-_LEAST_AGES // horizon), -(-horizon // _MOST_AGES)
-        short = 2 ** np.append(np.arange(np.log2(finest), -3), np.arange(-3, 1, 0.25))
+        short = 2 ** np.append(np.arange(np.log2(finest), -3, 2 / 3), np.arange(-3, 1, 0.25))
         long = np.unique(np.round(2 ** np.arange(2, 9, 1 / 6)))
         centres = np.concatenate([short, [2, 2.5, 3, 3.5], long])
         centres = centres[: np.searchsorted(centres, horizon) + 1]
@@ -205,7 +205,7 @@ def _by_state(
     from scipy.sparse import csr_array  # Slow to import.
 
     grid, count = streams.grid, len(met)
-    place = np.log(np.clip(grid.centres, grid.centres[1], 4 * grid.centres[-2]))
+    place = np.log(np.clip(grid.centres, grid.centres[1], grid.centres[-2] / 3))
     likeness = (np.exp(-2 * (place[:, None] - place) ** 2) + 1e-3).astype(np.float32)[met]
     adding = csr_array((np.ones(count), (streams.row, np.arange(count))), (rows, count))
     total, mass = adding @ (likeness * losses), adding @ likeness

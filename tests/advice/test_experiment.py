@@ -153,13 +153,19 @@ def test_a_log_of_impressions_alone_says_so_first():
     assert "cannot separate the effect of ads from that of being online" in advice.warnings[0]
 
 
-def test_drink_less_agrees_with_its_plain_contrast_and_follows_its_trend(reference):
+@pytest.mark.parametrize("kind", ["held out", "not named as held out", "another user's"])
+def test_drink_less_agrees_with_its_plain_contrast_and_follows_its_trend(reference, kind):
     path = reference / "data" / "drinkless-notifications.csv"
     rows = np.genfromtxt(path, delimiter=",", names=True, dtype=int)
     sent, opened = rows["notified"] == 1, rows["opened_within_hour"] == 1
     time = DAY * (19_800.0 + rows["day"])
-    later = time + 3600 * np.random.default_rng(0).random(len(time))
-    auctions = {"user": rows["user"], "time": time, "won": sent, "held_out": ~sent}
+    # The trial gives windows and not times, so an opening may be put anywhere in its hour.
+    later = time + (
+        3600 * np.random.default_rng(0).random(len(time)) if kind == "held out" else 1800
+    )
+    auctions = {"user": rows["user"], "time": time, "won": sent}
+    auctions |= {"held_out": ~sent} if kind == "held out" else {}
+    auctions |= {"won": np.roll(sent, 30)} if kind == "another user's" else {}
     advice = advise(read(auctions, {"user": rows["user"][opened], "time": later[opened]}, 30), 1.0)
 
     def lift(days):
@@ -167,8 +173,12 @@ def test_drink_less_agrees_with_its_plain_contrast_and_follows_its_trend(referen
         return opened[during & sent].mean() - opened[during & ~sent].mean()
 
     plain, document = lift(range(30)) * sent.sum() / advice.logs.num_users, to_document(advice)
-    assert document["experiment_within_round"]["effect"] == pytest.approx(plain, rel=0.05)
-    assert document["experiment_within_round"]["effect_se"] == pytest.approx(0.15, rel=0.1)
+    if kind == "another user's":
+        assert abs(document["effect"]) < 2 * document["effect_se"] < 0.3
+        return
+    if kind == "held out":
+        assert document["experiment_within_round"]["effect"] == pytest.approx(plain, rel=0.05)
+        assert document["experiment_within_round"]["effect_se"] == pytest.approx(0.15, rel=0.1)
     assert document["effect"] == pytest.approx(plain, rel=0.15)
     assert abs(document["placebo"]["effect"]) < 2 * document["placebo"]["effect_se"]
     wins, weeks = np.asarray(advice.estimate.wins), np.split(np.arange(30), [7, 14, 21])
@@ -179,3 +189,4 @@ def test_drink_less_agrees_with_its_plain_contrast_and_follows_its_trend(referen
     np.testing.assert_allclose(worth, [lift(week) for week in weeks], rtol=0.2)
     assert bids == sorted(bids, reverse=True)
     assert bids[0] > 1.6 * bids[-1]
+    assert advice.bid(3 * DAY, DAY) > 1.6 * advice.bid(25 * DAY, DAY)

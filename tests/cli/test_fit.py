@@ -107,6 +107,34 @@ def test_an_unmeasured_cell_has_a_null_error(folder):
     json.dumps(document, allow_nan=False)
 
 
+def test_segments_order_values_and_a_budget(folder):
+    named = pl.when(pl.col("user") % 2 == 0).then(pl.lit(MARKUP))
+    pl.read_csv(folder / "a.csv").with_columns(device=named).write_csv(folder / "by.csv")
+    pl.read_csv(folder / "c.csv").with_columns(paid=2).write_csv(folder / "paid.csv")
+    parser = argparse.ArgumentParser()
+    fit.add_arguments(parser)
+    flags = [
+        "--round-length",
+        "1d",
+        "--horizon",
+        "3",
+        "--value",
+        "paid",
+        "--by",
+        "device",
+        "--budget",
+        "0.2",
+    ]
+    files = {"auctions": "by.csv", "conversions": "paid.csv", "bid-rules": "r.csv", "report": "r"}
+    flags += [x for flag, name in files.items() for x in (f"--{flag}", str(folder / name))]
+    document, summary = fit.run(parser.parse_args(flags))
+    assert [(x["name"], x["value"]) for x in document["segments"]] == [("", 2), (MARKUP, 2)]
+    assert 0.19 < document["after"]["spend"] <= 0.2
+    assert all(words in summary for words in ("(empty)", "Cost per incremental", "6 hours"))
+    assert "<script" not in (folder / "r").read_text(encoding="utf-8")
+    assert set(pl.read_csv(folder / "r.csv")["segment"]) == {None, f"'{MARKUP}"}
+
+
 def test_real_prices_lift_the_cap_on_bids(folder, result):
     (folder / "p.csv").write_text("\n".join(map(str, np.linspace(0, 1, 50))))
     assert result[0]["policy"][2][2] == pytest.approx(0.4)
@@ -118,6 +146,11 @@ def test_real_prices_lift_the_cap_on_bids(folder, result):
     [
         (["--value", "0"], "value"),
         (["--value", "nan"], "value"),
+        (["--value", "worth"], "give --value a number"),
+        (["--budget", "-1"], "budget"),
+        (["--by", "user"], "segments"),
+        (["--no-organic"], "before any impression"),
+        (["--bid-rules", "a.csv"], "--bid-rules.*also given|also given.*--bid-rules"),
         (["--reserve", "-1"], "reserve"),
         (["--column", "user"], "ROLE=NAME"),
         (["--estimator", "holdout"], "needs hold-outs"),

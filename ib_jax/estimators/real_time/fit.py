@@ -19,8 +19,9 @@ from ib_jax.estimators.real_time.surface import Surface
 
 _SAMPLE_CONVERSIONS, _SAMPLE_AUCTIONS = 25_000, 1_000_000
 _BATCH = 300_000  # Events.
-_LEAST_PROBES = 8000
-_STEPS, _SETTLED = 40, 0.02
+_LEAST_PROBES, _PROBES_PER_CELL = 8000, 60
+_STEPS = 40
+_SETTLED, _NEAR = 0.02, 0.25  # The log-posterior left to gain, to stop and to count as converged.
 _Z_CLEAR = 4.0
 _BETTER, _FAR_BETTER = 5.0, 10.0  # In log evidence.
 
@@ -69,15 +70,16 @@ def fit_real_time(
     surface = Surface.of(h)
     # With few conversions, weights that followed the fitted intensity far down would be noise.
     floor = demand.rate * float(np.clip(300 / len(h.buyer), 0.05, 1))
-    slow = float(np.clip(np.mean(h.until) / 16, 1, h.horizon))
-
-    def lags_of(family: str) -> Lags:
-        return Lags.of(family, edges, h.horizon, slow)
-
     sample, weight = _sample(h)
-    points = Points.of(sample, edges, max(len(sample.buyer) // 2, _LEAST_PROBES), weight, 0)
+    even = np.full(len(edges) - 1, 1 / (len(edges) - 1))
+    points = Points.of(sample, edges, weight, max(len(sample.buyer) // 2, _LEAST_PROBES), even)
     terms = list(demand.terms(points))
-    likelihood = Likelihood(points, terms, surface, lags_of("exponential"), floor)
+    slow, bustle = float(np.clip(np.mean(h.until) / 16, 1, h.horizon)), points.bustle()
+
+    def lags_of(family: str, free: bool) -> Lags:
+        return Lags.of(family, edges, h.horizon, slow, bustle)._replace(free=free)
+
+    likelihood = Likelihood(points, terms, surface, lags_of("histogram", False), floor)
     known = [term.prior for term in terms]
     family, peak, misfits = _choose_delay(likelihood, known, demand.rate, lags_of, delay)
 
@@ -92,21 +94,23 @@ def fit_real_time(
         peak.at.delay,
         np.pad(peak.at.effect, (0, likelihood.basis.shape[1] - len(peak.at.effect))),
     )
-    known = [*peak.priors[: len(terms)], *(term.prior for term in mirrors), lags.prior()]
-    peak = _climb(likelihood, lags, at, known + surface.priors())
+    known = [*peak.priors[: len(terms)], *(term.prior for term in mirrors)]
+    peak = _climb(likelihood, lags, at, known + lags.priors() + surface.priors())
+
+    # A cell's information must not rest on its own few conversions, so probes follow the delay.
+    chances = even + 3 * np.maximum(np.diff(arrived), 0)
+    probes = max(len(h.buyer) // 8, _LEAST_PROBES, _PROBES_PER_CELL * len(surface.cells))
 
     def sums_of(item: tuple[int, Histories]) -> Sums:
         seed, part = item
-        probes = max(len(h.buyer) // 8, 4 * _LEAST_PROBES) * part.num_users // h.num_users + 2
-        points = Points.of(part, edges, probes, np.ones(part.num_users), seed)
+        share = probes * part.num_users // h.num_users + 2
+        weight = np.ones(part.num_users)
+        points = Points.of(part, edges, weight, share, chances / chances.sum(), seed + 1)
         terms = [*demand.terms(points), *demand.mirrors(points, surface, arrived)]
         return Likelihood(points, terms, surface, lags, floor).sums(lags, peak.at)
 
-    if sample is h:
-        sums = likelihood.sums(lags, peak.at)
-    else:
-        del likelihood, points, terms, mirrors
-        sums = _add_up(sums_of, h, progress)
+    del likelihood, points, terms, mirrors
+    sums = _add_up(sums_of, h, progress)
     shrunk, unshrunk = _last_step(sums, peak, surface)
 
     first = len(peak.at.demand) + len(peak.at.delay)
@@ -143,31 +147,32 @@ def _choose_delay(
     likelihood: Likelihood,
     known: list[Prior],
     rate: float,
-    lags_of: Callable[[str], Lags],
+    lags_of: Callable[[str, bool], Lags],
     asked: str,
 ) -> tuple[str, _Peak, bool]:
     """The family, its fit, and whether a histogram is far better."""
 
     def climb(lags: Lags, start: Parameters) -> _Peak:
-        prior = lags.prior()
-        start = start._replace(delay=np.zeros(len(prior.shape)))
-        return _climb(likelihood, lags, start, [*known, prior, *likelihood.surface.priors()])
+        start = start._replace(delay=np.zeros(len(priors.precision(lags.priors()))))
+        return _climb(likelihood, lags, start, known + lags.priors() + likelihood.surface.priors())
 
     terms, size = likelihood.terms.shape[1], likelihood.basis.shape[1]
     level = likelihood.surface.typical * (0.1 if terms else 1)
     start = Parameters(rate * np.eye(1, terms)[0], np.zeros(0), level * np.eye(1, size)[0])
-    family = "exponential" if asked == "auto" else asked
-    held = climb(lags_of(family)._replace(free=False), start)
-    free = climb(lags_of("histogram"), held.at)
+    held = climb(lags_of("histogram", False), start)
+    free = climb(lags_of("histogram", True), held.at)
 
     # Without a clear effect the delay would chase the noise, and take the effect with it.
     effect = Normal(held.at.flat(), held.covariance).part(slice(-size, None))
     total, se = effect.total(likelihood.basis.sum(axis=0))
     if abs(total) < _Z_CLEAR * se and free.evidence < held.evidence + _BETTER:
-        return family, held, False
+        if asked in ("auto", "histogram"):
+            return "histogram", held, False
+        return asked, climb(lags_of(asked, False), held.at), False
     if asked == "histogram":
         return asked, free, False
-    named = climb(lags_of(family), free.at)
+    family = "exponential" if asked == "auto" else asked
+    named = climb(lags_of(family, True), free.at)
     if asked == "auto" and free.evidence > named.evidence:
         return "histogram", free, False
     return family, named, free.evidence > named.evidence + _FAR_BETTER
@@ -175,16 +180,17 @@ def _choose_delay(
 
 def _climb(likelihood: Likelihood, lags: Lags, at: Parameters, known: list[Prior]) -> _Peak:
     """Fisher scoring on the posterior, while the priors' scales settle."""
-    value, converged = likelihood.value(lags, at), False
+    value = likelihood.value(lags, at)
     for turn in range(_STEPS):
         score, information = likelihood.derivatives(at, value)
         here = at.flat()
         if 0 < turn < _STEPS // 2:
-            known = _settle(known, information, information @ here + score, 2)
+            known = _settle(known, information, information @ here + score, 2 if turn < 4 else 1)
         penalty = priors.precision(known)
         covariance = priors.invert(information + penalty)
         step = covariance @ (score - penalty @ here)
-        if converged := bool(step @ (score - penalty @ here) / 2 < _SETTLED):
+        left = step @ (score - penalty @ here) / 2
+        if left < _SETTLED:
             break
         # The delay is far from linear in its offsets.
         step /= max(np.abs(at.moved(step).delay - at.delay).max(initial=0) / 1.5, 1)
@@ -198,11 +204,10 @@ def _climb(likelihood: Likelihood, lags: Lags, at: Parameters, known: list[Prior
                 break
             step /= 2
         else:  # No step is seen to rise, as when rounding hides a small gain.
-            converged = bool(score @ step - here @ penalty @ step < 2**-12)
             break
     volume = np.linalg.slogdet(penalty)[1] - np.linalg.slogdet(information + penalty)[1]
     evidence = value.height + (volume - at.flat() @ penalty @ at.flat()) / 2
-    return _Peak(lags, at, known, covariance, float(evidence), converged)
+    return _Peak(lags, at, known, covariance, float(evidence), bool(left < _NEAR))
 
 
 def _settle(
@@ -229,15 +234,16 @@ def _add_up(
             total.height + part.height, scores, total.information + part.information, total.shares
         )
         shares.append(part.shares)
-        progress(done / len(batches))
+        if len(batches) >= 10 and 5 * done // len(batches) > 5 * (done - 1) // len(batches):
+            progress(done / len(batches))
     return total._replace(shares=np.concatenate([total.shares, *shares]))
 
 
 def _last_step(sums: Sums, peak: _Peak, surface: Surface) -> tuple[Normal, Normal]:
     """The posterior with the cells shrunk, and with them free. Both allow for users who differ."""
     cells, information = len(surface.cells), sums.information
-    pull = information @ np.pad(peak.at.flat(), (0, cells)) + sums.scores.sum(axis=0)
-    known = _settle([*peak.priors, priors.alike(cells, surface.typical / 50)], information, pull, 8)
+    pull = information @ peak.at.flat() + sums.scores.sum(axis=0)
+    known = _settle(peak.priors, information, pull, 4)
     penalty = priors.precision(known)
     inverse, spread = priors.invert(information + penalty), sums.scores - sums.scores.mean(axis=0)
     noise = spread.T @ spread * len(spread) / max(len(spread) - 1, 1)
@@ -245,6 +251,10 @@ def _last_step(sums: Sums, peak: _Peak, surface: Surface) -> tuple[Normal, Norma
 
     # A cell's own conversions are too few to show its noise, so it has the model's, scaled.
     loose = priors.precision([*known[:-1], priors.independent(30 * surface.typical, cells)])
+    # So few points fall after a rare cell's wins that they may miss its information altogether.
+    own, wins = np.diag(information)[-cells:], surface.cell_wins
+    least = wins * own.sum() / wins.sum() / (1 + wins * surface.typical / 10)
+    loose[-cells:, -cells:] += np.diag(np.maximum(least - own, 0))
     free = priors.invert(information + loose)
     ratio = np.trace(noise[-cells:, -cells:]) / max(np.trace(information[-cells:, -cells:]), 1e-300)
     return shrunk, Normal(free @ pull, free * max(ratio, 1))

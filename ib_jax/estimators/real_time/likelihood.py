@@ -47,7 +47,7 @@ class Value(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Of all users. Parameters are in the order of `Parameters.flat`, and then the cells."""
+    """Of all users. Parameters are in the order of `Parameters.flat`."""
 
     height: float
     scores: Float[np.ndarray, "group parameter"]
@@ -71,7 +71,7 @@ class Likelihood:
 
         wins = np.flatnonzero(h.won)
         self.winner, row = h.user[wins], lags.stage(h.round[wins]) * edges
-        self.basis = surface.basis(h.since[wins], h.age[wins], h.segment[wins])
+        self.basis = surface.of_wins(h)
         ends = [(row + k[wins], w[wins] * points.weight[self.winner]) for k, w in points.watched]
         self.ends = sparse_rows([(ends, lags.stages * edges)])
         self.exposure = (self.basis.T @ self.ends).toarray()  # [coefficient, slot]
@@ -81,7 +81,9 @@ class Likelihood:
         # Only wins that precede a point are needed again and again.
         is_paired = np.bincount(win, minlength=len(wins)) > 0
         self.paired_wins, self.win = np.flatnonzero(is_paired), (np.cumsum(is_paired) - 1)[win]
-        self.paired_basis = self.basis[self.paired_wins]
+        self.paired_basis = paired = self.basis[self.paired_wins]
+        smooth = paired.shape[1] - surface.num_cells
+        self.smooth_basis, self.cell_basis = paired[:, :smooth], paired[:, smooth:]
         self.point, self.slot = points.point[pairs], row[win] + points.lag[pairs]
         self.per_width = np.tile(np.append(1 / np.diff(points.edges), 0), lags.stages)
 
@@ -106,42 +108,34 @@ class Likelihood:
     def derivatives(self, at: Parameters, value: Value) -> tuple[np.ndarray, np.ndarray]:
         """The score and the expected information."""
         slopes, (pull, root) = self._slopes(value), self._weights(value)
-        expected = [self.integrals.sum(axis=0), at.effect @ self.exposure @ value.slopes]
-        score = pull @ slopes - np.concatenate([*expected, self.exposure @ value.arrived])
-        slopes *= root[:, None]
-        return score, slopes.T @ slopes
+        expected = [
+            self.integrals.sum(axis=0),
+            at.effect @ self.exposure @ value.slopes,
+            self.exposure @ value.arrived,
+        ]
+        score = np.concatenate([pull @ part for part in slopes]) - np.concatenate(expected)
+        return score, _information(*slopes, root)
 
     def sums(self, lags: Lags, at: Parameters) -> Sums:
-        """The same by group of users, and also for the cells, whose coefficients are 0."""
+        """The same, with the score of each group of users."""
         points, value = self.points, self.value(lags, at)
-        cells = self.surface.cell_basis(points.histories.cell[points.histories.won])
-        slopes, of_cells = self._slopes(value), value.delayed @ cells[self.paired_wins]
-        pull, root = self._weights(value)
-
+        (dense, of_cells), (pull, root) = self._slopes(value), self._weights(value)
         pulls = points.by_group(points.user, pull)
         watched = points.by_group(self.winner, self.ends @ value.arrived)
         caused = points.by_group(self.winner, self.basis @ at.effect) @ self.ends
         expected = [self.integrals, caused @ value.slopes, (watched @ self.basis).toarray()]
-        scores = [
-            pulls @ slopes - np.hstack(expected),
-            (pulls @ of_cells - watched @ cells).toarray(),
-        ]
-
-        slopes *= root[:, None]
-        of_cells = of_cells.multiply(root[:, None]).tocsr()
-        cross = of_cells.T @ slopes
-        information = [[slopes.T @ slopes, cross.T], [cross, (of_cells.T @ of_cells).toarray()]]
+        scores = np.hstack([pulls @ dense, (pulls @ of_cells).toarray()]) - np.hstack(expected)
         shares = (value.caused * pull)[: self.conversions]
-        return Sums(value.height, np.hstack(scores), np.block(information), shares)
+        return Sums(value.height, scores, _information(dense, of_cells, root), shares)
 
-    def _slopes(self, value: Value) -> Float[np.ndarray, "point parameter"]:
-        """Of the intensity."""
+    def _slopes(self, value: Value) -> tuple[Float[np.ndarray, "point parameter"], Any]:
+        """Of the intensity. Those in the cells are apart, and sparse."""
         of_density = np.diff(value.slopes, axis=0, append=0) * self.per_width[:, None]
-        by_slot = self.points.paired(
-            self.point, self.slot, value.effects[self.win], len(of_density)
-        )
-        of_effect = (value.delayed @ self.paired_basis).toarray()
-        return np.hstack([self.terms, by_slot @ of_density, of_effect])
+        effects = value.effects[self.win]
+        by_slot = self.points.paired(self.point, self.slot, effects, len(of_density))
+        of_effect = (value.delayed @ self.smooth_basis).toarray()
+        dense = np.hstack([self.terms, by_slot @ of_density, of_effect])
+        return dense, value.delayed @ self.cell_basis
 
     def _weights(self, value: Value) -> tuple[np.ndarray, np.ndarray]:
         """Each point's weight in the score, and the root of that in the information."""
@@ -152,3 +146,11 @@ class Likelihood:
         )
         # Points of both kinds together come at the rate `intensity + density`.
         return pull, (raised * (np.maximum(value.intensity, 0) + density)) ** -0.5
+
+
+def _information(dense: np.ndarray, sparse: Any, root: Float[np.ndarray, " point"]) -> np.ndarray:
+    """The cross products of slopes, each row times `root`. It overwrites `dense`."""
+    dense *= root[:, None]
+    sparse = sparse.multiply(root[:, None]).tocsr()
+    cross = sparse.T @ dense
+    return np.block([[dense.T @ dense, cross.T], [cross, (sparse.T @ sparse).toarray()]])

@@ -29,15 +29,19 @@ class Points:
 
     @classmethod
     def of(
-        cls, histories: Histories, edges: np.ndarray, probes: int, weight: np.ndarray, seed: int
+        cls,
+        histories: Histories,
+        edges: np.ndarray,
+        weight: np.ndarray,
+        probes: int,
+        chances: Float[np.ndarray, " bin"],
+        seed: int = 0,
     ) -> "Points":
-        """Half of the probes fall anywhere, and half in a random bin after a random auction."""
+        """Half of the probes fall anywhere, and half after a random auction, by these chances."""
         h, random, widths = histories, np.random.default_rng(seed), np.diff(edges)
         user = np.sort(random.choice(h.num_users, probes, p=weight / weight.sum()))
-        anchor, lag = (
-            h.first[user] + random.integers(h.count[user]),
-            random.integers(len(widths), size=probes),
-        )
+        anchor = h.first[user] + random.integers(h.count[user])
+        lag = random.choice(len(widths), probes, p=chances)
         u = random.random(probes)
         time = h.time[anchor] + edges[lag] + u * widths[lag]
         time[::2] = (u * h.until[user])[::2]
@@ -50,7 +54,7 @@ class Points:
         auction = np.arange(len(point)) + (h.first[user] - np.cumsum(count) + count)[point]
         lag = np.searchsorted(edges[1:-1], time[point] - h.time[auction], "right")
 
-        near = np.bincount(point, 1 / widths[lag], len(user)) / (h.count[user] * len(widths))
+        near = np.bincount(point, (chances / widths)[lag], len(user)) / h.count[user]
         density = probes / weight.sum() * (1 / h.until[user] + near) / 2
         watched = tents(h.until[h.user] - h.time, edges, log=False)
         return cls(h, edges, weight, user, time, density, point, auction, lag, watched)
@@ -58,6 +62,16 @@ class Points:
     @property
     def num_groups(self) -> int:
         return min(_GROUPS, self.histories.num_users)
+
+    def bustle(self) -> Float[np.ndarray, " bin"]:
+        """The rate of conversions at each lag after any auction, relative to its mean."""
+        h = self.histories
+        ends = sum(
+            np.bincount(k, w * self.weight[h.user], len(self.edges)) for k, w in self.watched
+        )
+        watched = np.cumsum(np.asarray(ends)[:0:-1])[::-1] * np.diff(self.edges)
+        count = np.bincount(self.lag[self.point < len(h.buyer)], minlength=len(watched))
+        return (count + 10) / (watched * count.sum() / watched.sum() + 10)
 
     def by_group(self, user: np.ndarray, values: Any = 1.0) -> Any:
         """[group, row], sparse: adds up rows that belong to these users, times `values`."""

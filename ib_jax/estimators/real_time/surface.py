@@ -32,7 +32,8 @@ class Surface(NamedTuple):
     num_segments: int
     typical: float  # An effect that would explain every conversion.
     cells: Int[np.ndarray, " cell"]  # Sorted flat indices of those that have a coefficient.
-    shape: Float[np.ndarray, " knot"] | None = None  # None leaves only the level and the curve.
+    cell_wins: Int[np.ndarray, " cell"]
+    shape: Float[np.ndarray, " knot"] | None = None  # Without it, only the level and the curve.
 
     @classmethod
     def of(cls, histories: Histories) -> "Surface":
@@ -40,16 +41,22 @@ class Surface(NamedTuple):
         finest = np.floor(np.log2(min(2**-10, 100 / histories.round_seconds)))
         longer = np.unique(np.round(2 ** np.arange(0, 10, 0.5)))
         longer = longer[: np.searchsorted(longer, horizon) + 1]
-        rests = np.concatenate([2 ** np.arange(finest, -3, 2), [1 / 8, 1 / 4, 1 / 2], longer])
+        rests = np.concatenate([2 ** np.arange(finest, 0), longer])
         ages = horizon * np.linspace(0, 1, min(horizon + 1, _AGES)) ** 1.5
         cell = histories.cell[histories.won]
         wins = np.bincount(cell[cell >= 0])
         cells = np.sort(np.argsort(-wins, kind="stable")[: min(np.count_nonzero(wins), _CELLS)])
         typical = len(histories.buyer) / len(cell)
-        return cls(np.append(rests, 1.5 * rests[-1]), ages, histories.num_segments, typical, cells)
+        return cls(
+            np.append(rests, 1.5 * rests[-1]),
+            ages,
+            histories.num_segments,
+            typical,
+            cells,
+            wins[cells],
+        )
 
     def priors(self) -> list[Prior]:
-        """Of all but the cells, whose coefficients come last."""
         own = np.where(self.rests < self.rests[-1], 0.003, 0.1)
         found = [
             priors.independent(30 * self.typical),
@@ -61,10 +68,18 @@ class Surface(NamedTuple):
                 found.append(priors.alike(self.num_segments, self.typical / 5))
             if 1 < self.num_segments <= _OWN_CURVES:
                 found.append(priors.alike(self.num_segments * len(RESTS), self.typical / 20))
+            found.append(priors.alike(len(self.cells), self.typical / 50))
         return found
 
-    def basis(self, since: np.ndarray, age: np.ndarray, segment: np.ndarray) -> Any:
-        """[impression, coefficient], sparse and without the cells."""
+    @property
+    def num_cells(self) -> int:
+        """Of the coefficients, the last ones."""
+        return 0 if self.shape is None else len(self.cells)
+
+    def basis(
+        self, since: np.ndarray, age: np.ndarray, segment: np.ndarray, cell: np.ndarray
+    ) -> Any:
+        """[impression, coefficient], sparse."""
         rest = tents(np.where(since < np.inf, np.minimum(since, self.rests[-2]), since), self.rests)
         blocks = [([(np.zeros(len(age), int), 1.0)], 1), (rest, len(self.rests))]
         if self.shape is not None:
@@ -76,24 +91,14 @@ class Surface(NamedTuple):
             if 1 < self.num_segments <= _OWN_CURVES:
                 own = [(segment * len(RESTS) + k, weight) for k, weight in tents(since, RESTS)]
                 blocks.append((own, self.num_segments * len(RESTS)))
+            place = np.minimum(np.searchsorted(self.cells, cell), len(self.cells) - 1)
+            blocks.append(([(place, self.cells[place] == cell)], len(self.cells)))
         return sparse_rows(blocks)
 
-    def cell_basis(self, cell: np.ndarray) -> Any:
-        """[impression, cell], sparse."""
-        place = np.minimum(np.searchsorted(self.cells, cell), len(self.cells) - 1)
-        return sparse_rows([([(place, self.cells[place] == cell)], len(self.cells))])
-
-    def whole_basis(
-        self, since: np.ndarray, age: np.ndarray, segment: np.ndarray, cell: np.ndarray
-    ) -> Any:
-        from scipy.sparse import hstack
-
-        return hstack([self.basis(since, age, segment), self.cell_basis(cell)], "csr")
-
     def of_wins(self, histories: Histories) -> Any:
-        """`whole_basis` at each win."""
+        """`basis` at each win."""
         columns = histories.since, histories.age, histories.segment, histories.cell
-        return self.whole_basis(*(column[histories.won] for column in columns))
+        return self.basis(*(column[histories.won] for column in columns))
 
 
 def tents(x: np.ndarray, knots: np.ndarray, log: bool = True) -> list[Entry]:
