@@ -1,11 +1,12 @@
 """The paper's claims, put to the test."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.optimize import minimize
 
 import ib_jax as ib
 from benchmarks import common
@@ -25,10 +26,13 @@ def _power_laws(
     labels: tuple[str, str],
     x: Any,
     curves: Mapping[str, Any],
-    claim: str,
+    remark: tuple[str, Callable[[np.ndarray], str]],
     start: int = 0,
 ) -> None:
-    """Plot each [seeds, len(x)] curve, and publish its log-log slope from `x[start]` on."""
+    """Plot each [seeds, len(x)] curve, and publish its log-log slope from `x[start]` on.
+
+    `remark` is the last column's title, and its text from the seeds' last values.
+    """
     figure, rows = plots.new_figure(), []
     axes = figure.axes[0]
     for label, values in curves.items():
@@ -49,7 +53,7 @@ def _power_laws(
                 label,
                 f"{slope:.2f} ({low:.2f} to {high:.2f})",
                 f"{np.mean(values, axis=0)[-1]:,.4g}",
-                claim,
+                remark[1](np.asarray(values)[:, -1]),
             )
         )
     axes.set(xlabel=labels[0], ylabel=labels[1])
@@ -61,8 +65,12 @@ def _power_laws(
     _publish(
         name,
         figure,
-        common.table(("", "Exponent (95% interval)", f"At {x[-1]:,}", "The paper"), rows),
+        common.table(("", "Exponent (95% interval)", f"At {x[-1]:,}", remark[0]), rows),
     )
+
+
+def _claim(text: str) -> tuple[str, Callable[[np.ndarray], str]]:
+    return "The paper", lambda _: text
 
 
 def _publish(name: str, figure: Any, text: str) -> None:
@@ -108,7 +116,9 @@ def error_against_episodes() -> None:
                         f"{label}, H = {model.horizon}", np.zeros((SEEDS, len(sizes)))
                     )
                     errors[seed, k] = np.sqrt(np.mean(np.asarray(beta - model.beta)[cells] ** 2))
-    _power_laws("error_against_episodes", ("episodes", "RMSE of beta"), sizes, curves, "-0.5")
+    _power_laws(
+        "error_against_episodes", ("episodes", "RMSE of beta"), sizes, curves, _claim("-0.5")
+    )
 
 
 def matches_by_round() -> None:
@@ -153,7 +163,7 @@ def regret_against_episodes() -> None:
         ("episodes", "cumulative regret"),
         episodes,
         curves,
-        "at most 0.5",
+        _claim("at most 0.5"),
         start,
     )
 
@@ -171,7 +181,7 @@ def regret_against_horizon() -> None:
         ("rounds, H", "regret after 262,144 episodes"),
         horizons,
         curves,
-        "at most 2",
+        _claim("at most 2"),
     )
 
 
@@ -202,7 +212,80 @@ def regret_against_bids() -> None:
         ("bids on the grid", "regret after 65,536 episodes"),
         sizes,
         curves,
-        "0 for PammUcb",
+        _claim("0 for PammUcb"),
+    )
+
+
+def _best_blind_value(model: ib.Model) -> float:
+    """Of one table for all kinds, found by ascent from the mean plan and from three kinds' own."""
+    tables = np.asarray(ib.plan(model).policy)
+    loss = jax.jit(jax.value_and_grad(lambda bids: -ib.evaluate(model, bids.reshape(shape))))
+    shape, order = tables.shape[1:], np.argsort(tables.sum(axis=(1, 2)))
+    starts = tables.mean(axis=0), *tables[order[[0, len(order) // 2, -1]]]
+    return -min(
+        minimize(
+            lambda bids: tuple(np.asarray(x, float) for x in loss(bids)),
+            start.ravel(),
+            jac=True,
+            bounds=[(0, 1)] * start.size,
+        ).fun
+        for start in starts
+    )
+
+
+def regret_with_features() -> None:
+    model, count = common.model("features-10"), 300_000
+    learners = {
+        "LikelihoodUcb": LikelihoodUcb(model.campaign, count),
+        "LikelihoodUcb, blind to features": LikelihoodUcb(
+            model.campaign.replace(features=None), count
+        ),
+        "PammUcb, which is blind": PammUcb(model.campaign, count),
+    }
+    runs = {label: _in_batches(model, learner, count) for label, learner in learners.items()}
+    episodes, optimum = runs["LikelihoodUcb"][0].episodes, float(ib.plan(model).value)
+    curves = {label: np.array([run.regret for run in found]) for label, found in runs.items()}
+    lost = optimum - _best_blind_value(model)
+    curves["The best table that ignores features"] = np.tile(lost * episodes, (SEEDS, 1))
+    shown = episodes >= 256
+    _power_laws(
+        "regret_with_features",
+        ("episodes", "cumulative regret"),
+        episodes[shown],
+        {label: curve[:, shown] for label, curve in curves.items()},
+        ("Of the optimum", lambda last: common.spread(last / (optimum * count), ".2%")),
+        int(np.searchsorted(episodes[shown], 2**14)),
+    )
+
+
+def _with_features(count: int) -> ib.Model:
+    """`features-10`, with each of its two traits split into several that share its effect."""
+    model, copies = common.model("features-10"), (count - 1) // 2
+    beta, slope = np.asarray(model.beta), np.asarray(model.audience.price_slope)
+    traits = np.random.RandomState(0).uniform(size=(200, count - 1)).round(3)
+
+    def split(terms: np.ndarray) -> np.ndarray:
+        if not copies:
+            return terms[:1] + terms[1:].sum(axis=0) / 2
+        return np.concatenate([terms[:1], *[terms[1:] / copies] * copies])
+
+    audience = ib.Audience(np.c_[np.ones(200), traits], price_slope=split(slope))
+    return model.replace(beta=split(beta), audience=audience)
+
+
+def regret_against_features() -> None:
+    sizes, count, regrets = np.array([1, 3, 5, 9]), 300_000, []
+    for size in sizes:
+        model = _with_features(size)
+        runs = _in_batches(model, LikelihoodUcb(model.campaign, count), count)
+        regrets.append([run.regret[-1] for run in runs])
+    earned = count * float(runs[0].optimum)
+    _power_laws(
+        "regret_against_features",
+        ("features, d", "regret after 300,000 episodes"),
+        sizes,
+        {"LikelihoodUcb": np.transpose(regrets)},
+        ("Of the optimum", lambda last: common.spread(last / earned, ".2%")),
     )
 
 
@@ -245,5 +328,7 @@ PARTS = (
     regret_against_episodes,
     regret_against_horizon,
     regret_against_bids,
+    regret_with_features,
+    regret_against_features,
     gain_from_planning,
 )

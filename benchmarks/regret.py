@@ -71,10 +71,18 @@ def benchmark_models() -> None:
     common.publish("learning.md", "benchmark_models", common.table(header, rows))
 
 
-def harder_models() -> None:
+def _criteo_delay() -> ib.delays.Histogram:
+    """In rounds of one day: half fall within an hour, and the mean is 3.3 days."""
+    seconds = np.loadtxt(common.reference("data/criteo-search-delays.csv"), skiprows=1)
+    days = seconds[seconds >= 0] / 86_400
+    edges = np.append(0, np.geomspace(1 / 288, 1.01 * days.max(), 24))
+    return ib.delays.Histogram(edges, np.histogram(days, edges)[0])
+
+
+def _variants() -> dict[str, ib.Model]:
     base, organic = common.model("fatigue-10"), common.model("organic-10")
     exponential = ib.delays.Exponential
-    variants = {
+    return {
         "Delay rate 0.15": base.replace(delay=exponential(np.full(10, 0.15))),
         "Delay rate 30": base.replace(delay=exponential(np.full(10, 30.0))),
         "Delay rate 0.4, organic demand, observed until 11": organic.replace(
@@ -87,10 +95,14 @@ def harder_models() -> None:
         ),
         "`max_bid` 1,000": base.replace(max_bid=1000),
         "Gamma delays, shape 4 and mean 2": base.replace(delay=ib.delays.Gamma(4, 2)),
+        "The Criteo delays, in rounds of one day": base.replace(delay=_criteo_delay()),
     }
+
+
+def harder_models() -> None:
     rows = [
         (name, common.spread(_shares(model, {"": LikelihoodUcb}, 10**5, 6)[""], ".2%"))
-        for name, model in variants.items()
+        for name, model in _variants().items()
     ]
     common.publish(
         "learning.md",

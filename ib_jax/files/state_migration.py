@@ -37,8 +37,9 @@ def from_format_1(arrays: dict[str, Any], blank: LikelihoodUcbState) -> Likeliho
     window = read("tallies.organic.exposure", blank.organic_rate)
     users = max(_WEIGHT * kept["seen"], wins.sum(axis=1).max(), np.trace(wins), 1)
     until = max(1 + window / users, len(wins) + 1) if window > 0 else np.inf
+    conversions = abs(credit.sum()) + kept["organic_rate"] * window
     state = blank.replace(prices=prices, **kept)
-    given = wins, credit, _gram(wins, users, window > 0), users, [until]
+    given = wins, credit, _gram(wins, users, window > 0), users, [until], conversions
     return state.replace(fit=_fit(state, *(np.asarray(x, wins.dtype) for x in given)))
 
 
@@ -54,11 +55,14 @@ def _gram(wins: Float[np.ndarray, "round gap"], users: float, organic: bool) -> 
 
 
 @jax.jit
-def _fit(state: Any, wins: Any, credit: Any, gram: Any, users: Any, until: Any) -> Fit:
+def _fit(
+    state: Any, wins: Any, credit: Any, gram: Any, users: Any, until: Any, conversions: Any
+) -> Fit:
     fit = Fit.start(None, state.rate, state.beta_se.max())
     sums = fit.sums.replace(
         gram=gram[:, None, :, None],
         watched=users * watched(until, len(wins))[:, 0],
+        conversions=conversions,
         wins=wins[..., None, None],
     )
     guess = fit.guess.replace(beta=state.beta[..., None], organic=state.organic_rate[None, None])
@@ -67,5 +71,4 @@ def _fit(state: Any, wins: Any, credit: Any, gram: Any, users: Any, until: Any) 
         sums=Overlap.of(sums).moved(unsmoothed, guess),
         guess=guess,
         covariance=state.beta_se[..., None, None] ** 2,
-        level=(fit.level + abs(credit.sum())) / (1 + wins.sum()),
     )

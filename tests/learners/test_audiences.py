@@ -62,7 +62,7 @@ def test_the_sample_of_format_2_resumes(model, learner, tmp_path):
     state = ib.load_state(learner, SAMPLE)
     assert state.seen == 3000
     np.testing.assert_allclose(
-        learner.policy(KEY, state)[:, 0, 0], [0.2124, 0.3114, 0.5102], rtol=1e-3
+        learner.policy(KEY, state)[:, 0, 0], [0.2104, 0.3066, 0.5], rtol=1e-3
     )
     ib.save_state(learner, state, tmp_path / "again.npz")
     with np.load(SAMPLE) as frozen, np.load(tmp_path / "again.npz") as again:

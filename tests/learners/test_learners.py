@@ -46,8 +46,8 @@ def test_money_units_do_not_matter(model):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"max_bid": 1000}, {"organic_rate": 0.3, "observed_until": 6}],
-    ids=["loose max_bid", "organic"],
+    [{"max_bid": 1000}, {"organic_rate": 0.3, "observed_until": 6}, {"observed_until": 4.5}],
+    ids=["loose max_bid", "organic", "half of the last round"],
 )
 def test_it_learns_without_tuning(model, changes):
     model = model.replace(**changes)

@@ -33,7 +33,6 @@ class Fit(Record):
     covariance: Float[Array, "round gap feature feature"]  # Of `guess.beta`.
     prior: Prior
     response: Response
-    level: Float[Array, ""]  # A typical beta, which is positive.
 
     @classmethod
     def start(cls, kinds: Kinds, rate: Float[Array, " round"], level: Array) -> "Fit":
@@ -48,9 +47,7 @@ class Fit(Record):
             beta, organic, profile, _kernel(mass, jnp.ones_like(mass[0])), noise, constant
         )
         covariance = beta[..., None] + jnp.diag(noise * level / 2)[None, None] ** 2
-        return cls(
-            Sums.empty(guess), guess, covariance, Prior(beta + 1 / level**2, beta), response, level
-        )
+        return cls(Sums.empty(guess), guess, covariance, Prior(beta + 1 / level**2, beta), response)
 
 
 def solve(fit: Fit, kinds: Kinds, break_even: Array) -> Fit:
@@ -73,8 +70,7 @@ def _in_components(fit: Fit, kinds: Float[Array, "kind feature"], break_even: Ar
     # The noise is positive, has a mean of 1 over the kinds, and is even until it has been measured.
     mean = kinds.mean(axis=0)
     part = jnp.maximum(dot(basis.T, noise) * mean, 0)
-    conversions = new.level * turned.wins[:, :, 0, 0].sum()
-    part = ratio(part, part.sum()) + (0.05 + 30 / (conversions + 1)) / len(mean)
+    part = ratio(part, part.sum()) + (0.05 + 30 / (sums.conversions + 1)) / len(mean)
     return new.replace(
         sums=new.sums.replace(gram=sums.gram, wins=sums.wins),
         guess=new.guess.replace(noise=part / part.sum() / mean),
@@ -115,7 +111,9 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     horizon, means = len(guess.beta), overlap.means(guess)
     rounds, share, wins = slice(-horizon, None), overlap.share, sums.wins[:, :, 0, 0]
     variance = _slot_variance(share * means[:, 0], guess, sums.watched[0])
-    totals = newton(overlap, means, guess.profile, fit.response, variance, fit.level)
+    # Where wins hardly vary, only a prior bounds their effect: a few times all that was seen.
+    spread = 3 * (sums.conversions + 1) / (wins.sum() + 1 / break_even)
+    totals = newton(overlap, means, guess.profile, fit.response, variance, spread)
     new = guess.replace(
         organic=guess.organic + totals.step[:-horizon],
         profile=_profile(totals.response, guess.organic),
@@ -151,7 +149,7 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     new = new.replace(beta=beta)
     covariance += jnp.diag(totals.common)[None, None]
     sums = overlap.moved(guess, new)
-    return Fit(sums, new, covariance, prior, totals.response, level), noise.sum(axis=0)
+    return Fit(sums, new, covariance, prior, totals.response), noise.sum(axis=0)
 
 
 def _profile(response: Response, organic: Array) -> Float[Array, "source slot"]:

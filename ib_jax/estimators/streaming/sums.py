@@ -6,6 +6,8 @@ with x the user's features. A "source" is organic demand or a round; the rounds 
 are about the current guess, so an approximation elsewhere only slows the way to the truth.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,6 +52,7 @@ class Sums(Record):
     gram: Float[Array, "source feature source feature"]
     residual: Float[Array, "source feature slot"]
     watched: Float[Array, " slot"]  # Users.
+    conversions: Float[Array, ""]
     wins: Float[Array, "round gap feature feature"]  # Each counts as far as its effect is seen.
     surprise: Float[Array, "round gap feature"]  # wins @ (a cell's own estimate - the guess)
 
@@ -57,7 +60,7 @@ class Sums(Record):
     def empty(cls, guess: Guess) -> "Sums":
         (sources, slots), cells = guess.profile.shape, guess.beta.shape
         rows = sources, cells[-1]
-        shapes = rows + rows, (*rows, slots), (slots,), (*cells, cells[-1]), cells
+        shapes = rows + rows, (*rows, slots), (slots,), (), (*cells, cells[-1]), cells
         return cls(*(jnp.zeros(shape, guess.beta.dtype) for shape in shapes))
 
 
@@ -66,8 +69,8 @@ def block_sums(
 ) -> tuple[Sums, Int[Array, ""]]:
     """The sums of these episodes, and how many of their conversions nothing can have caused."""
     (horizon, _, size), sources = guess.beta.shape, len(guess.profile)
-    until, cell = jnp.atleast_1d(block.until), block.cells()
-    seen, (counts, causeless) = watched(until, horizon), _counts(block, lanes, guess)
+    (until, scale, profile), cell = _last_round(block.until, guess), block.cells()
+    seen, (counts, found, causeless) = watched(until, horizon), _counts(block, lanes, guess)
     x, weight, organic = _users(block, lanes, guess)
 
     present = jnp.vstack(
@@ -75,7 +78,7 @@ def block_sums(
     )
     effects = (take(guess.beta.reshape(-1, size), cell) * x.T[None]).sum(axis=2)
     amounts = present * jnp.vstack([weighted(guess.organic.T[..., None], x), effects])
-    residual = jnp.where(seen > 0, counts - seen * dot(guess.profile.T, amounts), 0)
+    residual = jnp.where(seen > 0, scale[:, None] * counts - seen * dot(profile.T, amounts), 0)
 
     rows, instruments = ((present[:, None] * a[None]).reshape(-1, block.width) for a in (x, weight))
     products = (weight[:, None] * x[None]).reshape(size**2, -1).T[None]
@@ -88,9 +91,29 @@ def block_sums(
         gram=dot(instruments, rows.T).reshape(sources, size, sources, size),
         residual=dot(instruments, residual.T).reshape(sources, size, -1),
         watched=jnp.where(lanes[None], seen, 0).sum(axis=1),
+        conversions=found.astype(x.dtype),
         wins=cells[:, :, :-1],
         surprise=cells[:, :, -1],
     ), causeless
+
+
+def _last_round(until: Float[Array, "*episode"], guess: Guess) -> tuple[Array, Array, Array]:
+    """The end of observation, a factor on each slot's count, and the profile of such counts.
+
+    A part of a round is dropped, unless it is all that anyone shows of that round's wins. Then it
+    is scaled up to a whole round, as if each source were exponential within it.
+    """
+    horizon, slots = guess.kernel.shape
+    if until.ndim:
+        return until, jnp.ones(slots, until.dtype), guess.profile
+    whole, part = jnp.divmod(jnp.minimum(until, horizon + 1), 1)
+    cut = (np.arange(1, slots + 1, dtype=until.dtype) == whole) & (part >= 0.25)
+    first = jnp.pad(jnp.diagonal(guess.profile[-horizon:]), (len(guess.organic), 0))
+    stays = 1 - jnp.clip(first, 1e-3, 1 - 1e-3)
+    seen = (1 - stays ** jnp.maximum(part, 0.25)) / (1 - stays)
+    scale = jnp.where(cut, 1 / jnp.pad(seen[-horizon:], (0, slots - horizon), "edge"), 1)
+    profile = guess.profile * jnp.where(cut[None], seen[:, None] * scale[None], 1)
+    return jnp.where(cut.any(), whole + 1, until)[None], scale, profile
 
 
 def _users(block: Block, lanes: Bool[Array, " episode"], guess: Guess) -> tuple[Array, ...]:
@@ -105,22 +128,25 @@ def _users(block: Block, lanes: Bool[Array, " episode"], guess: Guess) -> tuple[
     return x, weight, jnp.vstack([ratio(lacking, weighted(guess.constant.even, x)), real])
 
 
-def _counts(
-    block: Block, lanes: Bool[Array, " episode"], guess: Guess
-) -> tuple[Float[Array, "slot episode"], Int[Array, ""]]:
-    """Conversions; and those before any win, where an endless window rules out organic demand."""
-    slots = guess.profile.shape[1]
+class _Counts(NamedTuple):
+    by_slot: Float[Array, "slot episode"]
+    total: Int[Array, ""]
+    causeless: Int[Array, ""]  # Before any win, where an endless window rules out organic demand.
 
+
+def _counts(block: Block, lanes: Bool[Array, " episode"], guess: Guess) -> _Counts:
+    slots, none = guess.profile.shape[1], jnp.int32(0)
     first = next_win(block.win_bits, jnp.zeros(block.width, jnp.int32), slots)
-    first = jnp.where(lanes & (block.until == np.inf), first, 0)
+    first = jnp.where(block.until == np.inf, first, 0)
 
-    def add(sums: tuple[Array, Array], page: Page) -> tuple[Array, Array]:
-        (counts, causeless), real = sums, page.time < np.inf
+    def add(counts: _Counts, page: Page) -> _Counts:
+        real = (page.time < np.inf) & take(lanes, page.owner)
         slot = slot_of(page.time, block.horizon)
-        early = (real & (slot < take(first, page.owner))).sum(dtype=jnp.int32)
-        place = slot * block.width + page.owner
-        return add_at(counts, place, real.astype(block.dtype)), causeless + early
+        return _Counts(
+            add_at(counts.by_slot, slot * block.width + page.owner, real.astype(block.dtype)),
+            counts.total + real.sum(dtype=jnp.int32),
+            counts.causeless + (real & (slot < take(first, page.owner))).sum(dtype=jnp.int32),
+        )
 
-    start = jnp.zeros(slots * block.width, block.dtype), jnp.int32(0)
-    counts, causeless = block.fold_pages(add, start)
-    return counts.reshape(slots, -1), causeless
+    counts = block.fold_pages(add, _Counts(jnp.zeros(slots * block.width, block.dtype), none, none))
+    return counts._replace(by_slot=counts.by_slot.reshape(slots, -1))

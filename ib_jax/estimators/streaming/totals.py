@@ -27,9 +27,12 @@ def newton(
     profile: Float[Array, "source slot"],
     response: Response,
     variance: Float[Array, " slot"],
-    level: Float[Array, ""],
+    spread: Float[Array, ""],
 ) -> Totals:
-    """The parameters are the means, the rounds' log rates and the shape's bins, in that order."""
+    """The parameters are the means, the rounds' log rates and the shape's bins, in that order.
+
+    Each mean has a prior about 0 with the deviation `spread`.
+    """
     sums, (sources, size), horizon = overlap.sums, means.shape, len(response.log_rate)
     rows, rounds, weight = means.size, slice(-horizon, None), sums.watched / variance
     gram, residual = overlap.gram.reshape(rows, rows), sums.residual.reshape(rows, -1)
@@ -52,13 +55,13 @@ def newton(
     information = jnp.vstack([jnp.hstack([within, across[:-1, :-BINS].T]), across[:-1]])
 
     precision, pull = response.prior(sums.watched)
-    vague = jnp.where(np.arange(len(information)) < rows, 0.01 / level**2, 0)
+    vague = jnp.where(np.arange(len(information)) < rows, 1 / spread**2, 0)
     ridge = vague + 1e-5 * jnp.diagonal(information)
     information += jnp.pad(precision, (rows, 0)) + jnp.diag(ridge)
     root = lax.rsqrt(jnp.diagonal(information))
     unit = jnp.outer(root, root)
     covariance = jnp.linalg.inv(information * unit) * unit
-    step = dot(covariance, across[-1] + jnp.pad(pull, (rows, 0)))
+    step = dot(covariance, across[-1] + jnp.append(-means / spread**2, pull))
     # Organic demand stops at 0. Below it, ever slower and larger effects could fit as well.
     organic = (sources - horizon - 1) * size
     excess = jnp.minimum(means.ravel()[organic] + step[organic], 0)
