@@ -29,6 +29,8 @@ OPTIONS = {
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _HASTY["xla_cpu_use_fusion_emitters"] = False
+HASTY_FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _HASTY.items())
+"""For XLA_FLAGS: programs compile several times as fast, and run slower."""
 _SMALL = 2**16
 _FEW_ROWS, _TRIANGLE = 4, 32
 

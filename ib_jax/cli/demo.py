@@ -12,6 +12,7 @@ from ib_jax.planning.plan import plan
 from ib_jax.studies.streaming import stream
 
 _MODEL = "fatigue-10"
+_WORTH_OPTIMISING = 1_000_000  # Episodes.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     common.check_files(args, (), ("plot",))
+    if args.episodes >= _WORTH_OPTIMISING:
+        return _demonstrate(args)
+    with runtime.hasty_compilation():
+        return _demonstrate(args)
+
+
+def _demonstrate(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     model, report = example_model(_MODEL), common.progress("planning and simulating")
     best = plan(model)
     planned, plan_text = describe(model, best.policy, plain(best.value))

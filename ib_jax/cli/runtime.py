@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 from jax.sharding import Mesh
 
+from ib_jax._core.xla import HASTY_FLAGS
+
 _CACHE_BYTES = 2**28
 
 
@@ -31,6 +33,20 @@ def _trim(cache: Path) -> None:
         room -= stat.st_size
         if room < 0:
             file.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def hasty_compilation() -> Iterator[None]:
+    """For work that is nearly all compiling. XLA reads its flags once, when it is first used."""
+    own = os.environ.get("XLA_FLAGS")
+    os.environ["XLA_FLAGS"] = f"{HASTY_FLAGS} {own or ''}"  # The user's come last, and so win.
+    try:
+        yield
+    finally:
+        if own is None:
+            del os.environ["XLA_FLAGS"]
+        else:
+            os.environ["XLA_FLAGS"] = own
 
 
 @contextlib.contextmanager
