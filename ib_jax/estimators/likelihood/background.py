@@ -12,6 +12,7 @@ The echoes come last, and have their own rates in each of a few spans of rounds.
 """
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from ib_jax.delays import Delay, seen_by
 
 LAGS = np.append(0, 2.0 ** np.arange(-9, 5))
 """The edges of the bins of lag, in rounds."""
-_SPANS, _AGES, _ERAS = 3, 8, 8
+_SPANS, _AGES, _ERAS, _DEGREE = 3, 8, 8, 4
 _CYCLES = (1, 7), (1 / 7, 6)  # A week and a day: the length in weeks, and the number of parts.
 
 
@@ -53,12 +54,11 @@ def terms(
     for start, pace, length, parts in _clocks(block):
         phase = (take(start, owner) + take(pace, owner) * (time - 1)) / take(length, owner) % 1
         flags.append(jax.nn.one_hot((phase * parts).astype(jnp.int32), parts, dtype=bool, axis=0))
-    kinds, old = _kinds(block, owner), jnp.minimum((time[None] - 1) / _lifetime(block), 1)
+    kinds = _kinds(block, owner)
     return jnp.concatenate(
         [
             jnp.concatenate(flags).astype(block.dtype),
-            kinds * (1 - old),
-            kinds * old,
+            *(kinds * curve for curve in _curves(block, time[None])),
             by_lag(block, block.contested, spans(block.horizon), owner, time),
             like_ads(block, delay, owner, time),
         ]
@@ -80,16 +80,12 @@ def integrals(block: Block, delay: Delay) -> Float[Array, "term episode"]:
         )
         found.append(jnp.maximum(after - before, 0) * length / pace)
     seen = jnp.where(block.contested, seen_by(delay, until - auction_times(block), block.rounds), 0)
-    kinds, lived = (
-        _kinds(block, jnp.arange(block.width, dtype=jnp.int32)),
-        jnp.minimum(until - 1, _lifetime(block)),
-    )
-    young = lived - lived**2 / (2 * _lifetime(block))
+    kinds, curves = _kinds(block, jnp.arange(block.width, dtype=jnp.int32)), _curves(block, until)
+    areas = [block.horizon / (_DEGREE - i) * sum(curves[i + 1 :]) for i in range(_DEGREE)]
     return jnp.concatenate(
         [
             *found,
-            kinds * young,
-            kinds * (until - 1 - young),
+            *(kinds * area for area in (*areas, jnp.maximum(until - 1 - sum(areas), 0))),
             by_lag_integrals(block, block.contested, spans(block.horizon)),
             dot(members(block, spans(block.horizon)), seen),
         ]
@@ -117,9 +113,11 @@ def _clocks(block: Block) -> list[tuple[Array, Array, Array, int]]:
     return [(start, pace, *cycle) for cycle in [(jnp.where(whole > 0, whole, 1), _ERAS), *cycles]]
 
 
-def _lifetime(block: Block) -> int:
-    """The rounds over which each kind of user moves from one rate to another."""
-    return 2 * block.horizon + 10
+def _curves(block: Block, time: Array) -> list[Array]:
+    """Bernstein's polynomials in exp(-age / H). Churn falls fast and then slowly, as they do."""
+    old = -jnp.expm1((1 - time) / block.horizon)
+    powers = range(_DEGREE + 1)
+    return [math.comb(_DEGREE, i) * old**i * (1 - old) ** (_DEGREE - i) for i in powers]
 
 
 def _kinds(block: Block, owner: Int[Array, " slot"]) -> Float[Array, "term slot"]:
