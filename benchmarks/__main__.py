@@ -14,6 +14,7 @@ SUITES = {
     "schedule": "the accelerator's schedule, and vmap beside lax.map (docs/performance.md)",
     "release": "speed beside the release unpacked in $IB_JAX_RELEASE (printed only)",
     "accuracy": "the estimators' error and coverage, and power (docs/estimators.md, studies.md)",
+    "totals": "the total effect's bias and coverage on other data (docs/estimators.md)",
     "regret": "the learners' regret (docs/learning.md)",
     "logs": "advice in worlds with a known truth, and its speed (docs/logs.md)",
     "paper": "the paper's claims, with figures (docs/experiments.md)",
