@@ -171,11 +171,15 @@ def confounding() -> None:
 
 def power() -> None:
     organic, runs, rows = common.model("organic-10"), 200, []
+    kinds = ib.example_model("features-10").replace(
+        delay=ib.delays.Gamma(2.0, 1.5), organic_rate=[0.05, 0.1, 0], observed_until=20
+    )
     cases = [
         ("`organic-10`", organic, 20_000),
         ("With a tenth of the effect", organic.replace(beta=organic.beta / 10), 20_000),
         ("With no effect", organic.replace(beta=0 * organic.beta), 20_000),
         ("`sparse-20`", common.model("sparse-20"), 50_000),
+        ("`features-10`, with Gamma delays and organic demand", kinds, 20_000),
     ]
     for (name, model, count), holdout in itertools.product(cases, (None, 0.2)):
         request = model, ib.policies.flat(model, model.max_bid / 4), count
@@ -185,7 +189,7 @@ def power() -> None:
             estimate = (
                 ib.fit_holdout(episodes, model.delay)
                 if holdout
-                else ib.fit(episodes, model.delay, bool(np.asarray(model.organic_rate) > 0))
+                else ib.fit(episodes, model.delay, bool(np.any(model.organic_rate)))
             )
             return estimate.effect, estimate.effect_se
 

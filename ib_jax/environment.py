@@ -175,8 +175,15 @@ def _step(model: Model, key: chex.PRNGKey, state: State, bid: Array) -> Any:
     )
 
     value, fault = per_round(model.value, h), jnp.where((bid >= 0) & (bid < np.inf), 0, np.nan)
-    gap = jnp.where(won, 1, before.gap + live.astype(before.gap.dtype))
+    more = live.astype(before.gap.dtype)
+    gap = jnp.where(won, 1, before.gap + more)
     user = before.kind, before.features
-    after = Observation(before.round + live, gap, won, hob, payment, conversions, *user)
+    after = Observation(before.round + more, gap, won, hob, payment, conversions, *user)
     info = {"utility": value * effect - payment + fault}
-    return after, State(after, effects), value * conversions - payment + fault, done, info
+    return (
+        after,
+        State(after, effects),
+        value * conversions.astype(dtype) - payment + fault,
+        done,
+        info,
+    )

@@ -148,6 +148,8 @@ class _Study:
         most_boost = max(_MOST_BETA * self.wins / self.moved, 1) if self.moved else math.inf
         scarcest = min(self.wins, conversions * most_boost, self.holdout * self.auctions or np.inf)
         wanted = min(enough / scarcest, _MOST_AUCTIONS / model.horizon)
+        if self.holdout:  # Its error in a smaller pilot is too wide for a weak effect.
+            wanted = max(wanted, min(num_episodes / 8, 8192))
         # In steps of four, so that similar studies share a program.
         size = 2048 * 4 ** math.ceil(math.log(max(wanted / 2048, 1), 4))
 
