@@ -12,6 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
+
+_STATE = "get_opaque_trace_state"  # It moved between releases of JAX.
+_trace_state = getattr(core if hasattr(core, _STATE) else jax.core, _STATE)
+with jax.core.eval_context():
+    _EAGER = _trace_state(None)
 
 
 def float_type() -> np.dtype[Any]:
@@ -19,8 +25,14 @@ def float_type() -> np.dtype[Any]:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def eager() -> bool:
+    """Whether no transformation is under way. It spares a plain call the search for tracers."""
+    return _trace_state(None) == _EAGER
+
+
 def is_traced(*trees: Any) -> bool:
-    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
+    kinds = () if eager() else set(map(type, jax.tree.leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def to_device(values: Any) -> Any:

@@ -26,17 +26,20 @@ class Record:
         statics = [field.name for field in dataclasses.fields(cls) if field.name not in leaves]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            values = record.__dict__
-            return [values[name] for name in leaves], tuple(values[name] for name in statics)
+        names = *statics, *leaves
+
+        def flatten(record: Record) -> tuple[Iterable[Any], tuple[Any, ...]]:
+            value = record.__dict__.__getitem__
+            return tuple(map(value, leaves)), tuple(map(value, statics))
 
         def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(record)
             return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: Any, children: Iterable[Any]) -> Record:
-            values = zip([*statics, *leaves], [*structure, *children], strict=True)
-            return assign(object.__new__(cls), **dict(values))
+            record = object.__new__(cls)
+            record.__dict__.update(zip(names, (*structure, *children), strict=True))
+            return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 

@@ -15,7 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float, Shaped
 
-from ib_jax._core.checks import is_traced
+from ib_jax._core.checks import eager, is_traced
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ _FEW_ROWS, _TRIANGLE = 4, 32
 def staged(*trees: Any) -> bool:
     """Whether these are traced, or this call is part of a program that is being traced."""
     # Only a program being traced makes a tracer of a constant. Naming one costs the least.
-    return is_traced(trees) or is_traced(checkpoint_name(np.int32(0), "probe"))
+    return not eager() and (is_traced(trees) or is_traced(checkpoint_name(np.int32(0), "probe")))
 
 
 def tuned_jit(

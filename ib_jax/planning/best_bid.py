@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ib_jax._core.checks import is_traced
 from ib_jax._core.numerics import count_below
 from ib_jax._core.part import per_round
 from ib_jax._core.record import Record
@@ -21,12 +23,14 @@ class Grid(Record):
     """Sorted bids to choose from."""
 
     bids: Array
-    even: Array  # Whether they are evenly spaced, so that a bid's place needs no search.
+    even: Array  # Whether they are evenly spaced, so that a place needs no search.
 
     @classmethod
     def of(cls, bids: Array) -> "Grid":
-        error = jnp.abs(bids - jnp.linspace(bids[0], bids[-1], len(bids), dtype=bids.dtype)).max()
-        return cls(bids, (error <= 4 * jnp.finfo(bids.dtype).eps * bids[-1]) & (bids[-1] > bids[0]))
+        x: Any = bids if is_traced(bids) else np.asarray(bids)
+        places = np.arange(len(x), dtype=x.dtype) / max(len(x) - 1, 1)
+        error = abs(x - x[0] - places * (x[-1] - x[0])).max()
+        return cls(bids, (error <= 4 * np.finfo(x.dtype).eps * x[-1]) & (x[-1] > x[0]))
 
     def below(self, bid: Array) -> Array:
         """The index of the last bid below `bid`, give or take a tie within rounding."""
@@ -104,7 +108,7 @@ def _gain(model: Model, worth: Array, bid: Array, h: Any) -> Array:
 def _best_neighbour(
     model: Model, worth: Array, h: Any, grid: Grid, peak: Array
 ) -> tuple[Array, Array]:
-    last = jnp.sum(grid.bids[1:] <= per_round(model.max_bid, h), dtype=jnp.int32)
+    last = count_below(grid.bids[1:], per_round(model.max_bid, h), inclusive=True)
     below = grid.below(peak)
     low, high = (take(grid.bids, jnp.minimum(below + step, last)) for step in (0, 1))
     low_gain, high_gain = _gain(model, worth, low, h), _gain(model, worth, high, h)

@@ -20,6 +20,8 @@ from ib_jax.model import Campaign, Model, check_model
 from ib_jax.planning.best_bid import Grid, best_bid
 from ib_jax.planning.kinds import each_kind, mean_over_kinds
 
+_MANY_KINDS = 4096
+
 
 class Plan(Record):
     """The optimal bid table `policy` [H, H], and its expected utility `value` for one episode.
@@ -39,9 +41,10 @@ def plan(model: Model, bids: Any = None) -> Plan:
     check_model(model)
     grid = None if bids is None else check_grid(model, bids)
     small = type(model.market) in (Uniform, Lognormal) and type(model.auction) is SecondPrice
-    small = small and grid is None and model.audience is None
-    small = small and not wide() and not staged(model)
-    return (_small_plan if small else _plan)(model, grid)
+    small = small and model.audience is None and not wide() and not staged(model, grid)
+    if small and (grid is None or len(grid) > 1):  # One bid would fold into a constant.
+        return _small_plan(model, None if grid is None else Grid.of(grid))
+    return _plan(model, grid)
 
 
 def check_grid(model: Model | Campaign, bids: Any) -> Array:
@@ -62,11 +65,15 @@ def check_grid(model: Model | Campaign, bids: Any) -> Array:
 @jax.jit
 def _plan(model: Model, bids: Array | None) -> Plan:
     grid = None if bids is None else Grid.of(bids)
-    plans = each_kind(functools.partial(_induct, grid=grid), model)
+    # Narrower rows are compiled anew, which pays only for a grid or for many kinds of user.
+    stretches = 1 if grid is None else min(model.horizon // 16 + 1, 4)
+    if model.audience is not None and len(model.audience.features) >= _MANY_KINDS:
+        stretches = min(model.horizon // 3 + 1, 4)
+    plans = each_kind(functools.partial(_induct, grid=grid, stretches=stretches), model)
     return plans.replace(value=mean_over_kinds(model, plans.value))
 
 
-def _induct(model: Model, grid: Grid | None) -> Plan:
+def _induct(model: Model, grid: Grid | None, stretches: int = 1) -> Plan:
     def choose(value_next: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         h, beta = inputs
         # A win resets the gap and a loss lengthens it.
@@ -75,10 +82,8 @@ def _induct(model: Model, grid: Grid | None) -> Plan:
         bid, gain = best_bid(model, worth, h, grid)
         return jnp.pad(after_loss + per_round(model.auction_rate, h) * gain, (0, 1)), bid
 
-    # Round h has only h gaps, so earlier stretches of rounds work on narrower rows. Each stretch
-    # is compiled anew, which pays only for a long horizon and a grid.
+    # Round h has only h gaps, so earlier stretches of rounds work on narrower rows.
     horizon, beta = model.horizon, jnp.tril(model.beta)
-    stretches = 1 if grid is None else min(horizon // 16 + 1, 4)
     ends = [horizon * k // stretches for k in range(stretches, -1, -1)]
     value, rows = jnp.zeros(horizon + 1, beta.dtype), []
     for end, start in itertools.pairwise(ends):
@@ -88,4 +93,4 @@ def _induct(model: Model, grid: Grid | None) -> Plan:
     return Plan(jnp.tril(jnp.concatenate(rows[::-1])), value[0])
 
 
-_small_plan = jax.jit(functools.partial(one_kernel, _plan))
+_small_plan = jax.jit(functools.partial(one_kernel, _induct))

@@ -94,6 +94,11 @@ def test_grid_planning_equals_quantecon(name):
         assert ib.plan(model, bids).value == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_grid_of_one_bid():
+    model = ib.example_model("fatigue-9")
+    assert ib.plan(model, [0.1]).value == pytest.approx(ib.plan(model, [0, 0.1]).value)
+
+
 def test_a_batch_plans_like_each_model():
     models = [small_model("lognormal", SecondPrice).replace(value=[v, v, v]) for v in (0.5, 2.0)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
