@@ -130,16 +130,9 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     level = jnp.maximum((mean + jnp.sqrt(mean**2 + 2.5 * error**2)) / 2, 0.1 * error)
     surprise += sums.wins[..., 0] * jnp.minimum(level - ratio(caused, wins.sum()), 3 * error)
 
-    # A win's noise comes from its own conversions, and from those of the other sources.
-    seen, mass = guess.kernel * ratio(sums.watched, sums.watched[0])[None], guess.profile[rounds]
-    gain, squares = (seen * mass).sum(axis=1), seen * guess.kernel
-    own = (squares * jnp.abs(mass)).sum(axis=1)
-    counts = overlap.met(before)[rounds]
-    noise = (squares[:, None] * counts).sum(axis=2)
-    others = jnp.maximum(ratio(noise[:, 0], share[rounds]) - own * means[rounds, 0], 0)
     # A few wins without a conversion are weak evidence, not a precise 0.
     typical = jnp.maximum(guess.beta[..., 0], level / (1 + wins * level / 10))
-    noisy = ratio(others[:, None] + own[:, None] * typical, gain[:, None])
+    noisy, noise = _win_noise(overlap, guess, means, typical)
     noisy += totals.rivalry[:, None] * ratio(wins, wins.sum(axis=1, keepdims=True))
     each = ratio(1, noisy)[..., None]
     beta, covariance, prior = smooth_components(
@@ -149,7 +142,23 @@ def _solve(fit: Fit, break_even: Array) -> tuple[Fit, Float[Array, " feature"]]:
     new = new.replace(beta=beta)
     covariance += jnp.diag(totals.common)[None, None]
     sums = overlap.moved(guess, new)
-    return Fit(sums, new, covariance, prior, totals.response), noise.sum(axis=0)
+    return Fit(sums, new, covariance, prior, totals.response), noise
+
+
+def _win_noise(
+    overlap: Overlap, guess: Guess, means: Array, typical: Float[Array, "round gap"]
+) -> tuple[Float[Array, "round gap"], Float[Array, " feature"]]:
+    """The variance of an estimate from one win, and each component's part in it.
+
+    It comes from the win's own conversions, `typical`, and from those of the other sources.
+    """
+    rounds, watched = slice(-len(typical), None), overlap.sums.watched
+    seen, mass = guess.kernel * ratio(watched, watched[0])[None], guess.profile[rounds]
+    gain, squares = (seen * mass).sum(axis=1), seen * guess.kernel
+    own = (squares * jnp.abs(mass)).sum(axis=1)
+    noise = (squares[:, None] * overlap.met(amounts(means, guess.profile))[rounds]).sum(axis=2)
+    others = jnp.maximum(ratio(noise[:, 0], overlap.share[rounds]) - own * means[rounds, 0], 0)
+    return ratio(others[:, None] + own[:, None] * typical, gain[:, None]), noise.sum(axis=0)
 
 
 def _profile(response: Response, organic: Array) -> Float[Array, "source slot"]:
