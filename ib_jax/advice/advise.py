@@ -152,8 +152,7 @@ def advise(
     else:
         progress("Replaying the log with the new bids")
         assert seen.estimate is not None
-        known = np.asarray(estimate.identified)
-        gain, *outcomes = compare(replay, bids, seen.estimate.max_bid, effects, values, known)
+        gain, *outcomes = compare(replay, bids, seen.estimate.max_bid, effects, values)
         warnings += doubts.about_gain(gain)
 
     return Advice(

@@ -171,7 +171,7 @@ def about_gain(gain: Gain) -> list[str]:
         doubts.append("The new bids are not clearly better than the logged ones.")
     if gain.unseen_share > 0.05:
         doubts.append(
-            f"{gain.unseen_share:.0%} of the new bids' wins come at an age and a time since the "
-            "last ad that the log cannot measure, so the gain partly rests on borrowed effects."
+            f"{gain.unseen_share:.0%} of the new bids' wins come at times since the last ad that "
+            "the log cannot measure, so the gain partly rests on borrowed effects."
         )
     return doubts

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ib_jax._core import checks
 from ib_jax.advice.contrast import Contrast
@@ -53,11 +53,18 @@ class Effects(NamedTuple):
         """Conversions in all."""
         return [Contrast(*self.fit.effects.total(row)) for row in self.tallies.segments.toarray()]
 
+    def by_rest(self, sums: Float[np.ndarray, " coefficient"]) -> Float[np.ndarray, " knot"]:
+        """From a sum of the basis over wins, those at each time since the last impression."""
+        return sums[1 : 1 + len(self.fit.surface.rests)]
+
+    def is_measured(self) -> Bool[np.ndarray, " knot"]:
+        wins = self.by_rest(self.tallies.whole.sum(axis=0))
+        return wins >= min(10, wins.max())
+
     def measured_rests(self) -> tuple[float, float]:
         """The least and the greatest time since the last impression that several wins had."""
         rests = self.fit.surface.rests
-        wins = self.tallies.whole.sum(axis=0)[1 : 1 + len(rests)]
-        seen = rests[wins >= min(10, wins.max())]
+        seen = rests[self.is_measured()]
         return float(seen[0]), float(seen[seen < rests[-1]].max(initial=seen[0]))
 
     def sureness(self) -> float:

@@ -24,7 +24,7 @@ class Gain(NamedTuple):
     estimate: float
     low: float
     high: float
-    unseen_share: float  # Of the new bids' wins: those in cells that the log cannot measure.
+    unseen_share: float  # Of the new bids' wins: those at rests that few logged wins had.
 
 
 class Outcome(NamedTuple):
@@ -102,7 +102,6 @@ class _Score(NamedTuple):
     outcome: Outcome
     weights: Float[np.ndarray, " coefficient"]  # Of the value per user.
     utility: Float[np.ndarray, " user"]
-    cells: np.ndarray  # Of the wins that open a round.
 
 
 def compare(
@@ -111,9 +110,8 @@ def compare(
     explored: float,
     effects: Effects,
     values: Values,
-    known: np.ndarray,
 ) -> tuple[Gain, Outcome, Outcome]:
-    """The gain, and the outcomes before and after. `known` [H, H] marks the measured cells."""
+    """The gain, and the outcomes before and after."""
 
     def score(play: Play) -> _Score:
         h = dataclasses.replace(replay.histories, won=play.won)
@@ -124,7 +122,7 @@ def compare(
             len(value) / users, float(play.paid.sum() / users), *caused, float(earned.sum() / users)
         )
         utility = np.bincount(h.user[h.won], earned - play.paid[h.won], users)
-        return _Score(outcome, value @ basis / users, utility, (cell := h.cell[h.won])[cell >= 0])
+        return _Score(outcome, value @ basis / users, utility)
 
     before, after = score(replay.logged()), score(replay.new(bids))
     change = after.utility - before.utility
@@ -137,5 +135,6 @@ def compare(
         capped = score(replay.new(np.minimum(bids, explored)))
         errors.append((after.utility - capped.utility).mean() / 4)
     gain, margin = float(change.mean()), Z_95 * float(np.linalg.norm(errors))
-    unseen = np.count_nonzero(~known.ravel()[after.cells]) / max(len(after.cells), 1)
+    wins = effects.by_rest(after.weights)
+    unseen = wins[~effects.is_measured()].sum() / max(wins.sum(), 1e-300)
     return Gain(gain, gain - margin, gain + margin, float(unseen)), before.outcome, after.outcome

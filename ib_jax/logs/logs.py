@@ -60,6 +60,9 @@ class Logs:
     _start: np.ndarray  # [N], seconds since 1970 at which round 1 starts.
     _end: np.ndarray  # [N], the same for the end of observation, which may be inf.
     _segments: tuple[str, ...]  # The text of each code in `_auctions.segment`; () without `by`.
+    # Seconds to which conversions' times, but not auctions', are rounded. Such a conversion may be
+    # dated up to this long before its user's start.
+    _tick: float = 0.0
     _value_column: str | None = None  # The source of `_conversions.value`.
 
     @property

@@ -66,7 +66,7 @@ def lay_out(
         bid=None if bid is None else spread(bid, np.nan),
         price=None if price is None else spread(price, np.nan),
         episode=conversions.user,
-        time=1 + conversions.time / length,
+        time=1 + np.maximum(conversions.time, 0) / length,
         # At least one float32 step after 1, for a user whose first auction ends the log.
         observed_until=np.where(watched < NEVER, 1 + np.maximum(watched / length, 1e-6), np.inf),
         auction_rate=_auction_rate(has_auction, round_index(last_auction - start, length)),

@@ -1,5 +1,6 @@
 """From timestamped rows to rounds, with a stated fate for every row."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from ib_jax.logs.logs import Logs
 from ib_jax.logs.round_start import head_start, round_index
 from ib_jax.logs.round_tables import lay_out
 from ib_jax.logs.rows import AuctionRows, ConversionRows, describe_time, least_by_user
-from ib_jax.tables.durations import HOUR, describe_duration
+from ib_jax.tables.durations import HOUR, SECOND, describe_duration
 
 MAX_HORIZON = 400
 
 _BYTES_PER_ROUND = 64
+_COARSE = 300 * SECOND
 
 
 class Rounds(NamedTuple):
@@ -79,6 +81,8 @@ def to_rounds(
     if tick < HOUR:
         check_clocks(auctions, conversions, num_users, ledger)
     check_units(auctions, ledger)
+    # A conversion dated on the day of its user's first auction may well have followed it.
+    slack = tick if tick >= _COARSE and tick >= 2 * least_step(auctions.time) else 0
 
     # From here on, an auction's time is an age: the time since its user's round 1 started.
     first = least_by_user(auctions.user, auctions.time, num_users)
@@ -126,7 +130,8 @@ def to_rounds(
             )
 
     conversions = conversions._replace(time=conversions.time - start[conversions.user])
-    conversions = ledger.drop_conversions(conversions, "before_first_auction", conversions.time < 0)
+    early = conversions.time < min(1 - slack, 0)
+    conversions = ledger.drop_conversions(conversions, "before_first_auction", early)
     present = (np.bincount(auctions.user, minlength=num_users) > 0) & (watched > 0)
     late = (conversions.time >= watched[conversions.user]) | ~present[conversions.user]
     conversions = ledger.drop_conversions(conversions, "after_end", late)
@@ -137,7 +142,7 @@ def to_rounds(
         conversions = conversions._replace(user=number[conversions.user])
     auctions = distinct_auctions(auctions._replace(watched_before=None, watched_after=None), ledger)
     start, watched = start[present], watched[present]
-    return lay_out(
+    logs = lay_out(
         auctions,
         conversions,
         start,
@@ -148,6 +153,7 @@ def to_rounds(
         segments,
         ledger,
     )
+    return dataclasses.replace(logs, _tick=slack / SECOND)
 
 
 def _lead(auctions: AuctionRows, first: np.ndarray, rounds: Rounds, ledger: Ledger) -> np.ndarray:

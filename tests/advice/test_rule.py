@@ -71,6 +71,18 @@ def test_the_rule_earns_what_is_claimed_and_nearly_the_best(options):
     assert after == pytest.approx(spend(world, advised(advice)), rel=0.03)
 
 
+def test_conversions_with_dates_alone_still_show_the_effect():
+    def to_dates(auctions, conversions):
+        conversions["time"] -= conversions["time"] % DAY
+        conversions["conversion_id"] = np.arange(1, 1 + len(conversions["time"]))
+
+    world = World(**STRONG)
+    advice, truth = advise(world, change=to_dates)
+    assert float(advice.estimate.effect) == pytest.approx(truth, rel=0.25)
+    assert world.score(advised(advice)) > 0.9 * world.best(oracle)[0]
+    assert any("rounded to 1d" in warning for warning in advice.warnings)
+
+
 def test_segments_have_their_own_effects_and_bids(segmented):
     world, advice, _ = segmented
     segment = world.auctions["segment"]

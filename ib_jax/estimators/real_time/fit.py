@@ -247,6 +247,8 @@ def _last_step(sums: Sums, peak: _Peak, surface: Surface) -> tuple[Normal, Norma
     penalty = priors.precision(known)
     inverse, spread = priors.invert(information + penalty), sums.scores - sums.scores.mean(axis=0)
     noise = spread.T @ spread * len(spread) / max(len(spread) - 1, 1)
+    # Fitted terms use up some of the users' spread, and with few conversions most of it.
+    noise += information * min((inverse * information).sum() / len(sums.shares), 1)
     shrunk = Normal(inverse @ pull, inverse @ (noise + penalty) @ inverse)
 
     # A cell's own conversions are too few to show its noise, so it has the model's, scaled.

@@ -14,7 +14,7 @@ HAIR = 1e-6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Histories:
-    """Both kinds of event are in order of user and time, and every user has an auction.
+    """Events are in order of user, and auctions then of time. Every user has an auction.
 
     Times count from the start of each user's round 1.
     """
