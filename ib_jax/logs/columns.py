@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ib_jax.logs.rows import NEVER, AuctionRows, ConversionRows
 from ib_jax.tables import cells
 from ib_jax.tables.decimals import MISSING
 from ib_jax.tables.durations import DAY, SECOND
+from ib_jax.tables.messages import quoted
 from ib_jax.tables.read import Table, read_tables
 from ib_jax.tables.time_columns import DATE
 from ib_jax.tables.times import Clock
@@ -49,6 +51,7 @@ def read_rows(
     if options.by is not None:
         segment, names = ids.codes(ids.read_ids(bought, "segment").fill_null(""))
         rows, segments = rows._replace(segment=segment), tuple(names)
+        _check_spellings(segments, ledger)
     return (
         rows,
         _conversion_rows(sold, users[1], times[1], options.decimal),
@@ -59,6 +62,19 @@ def read_rows(
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _check_spellings(segments: tuple[str, ...], ledger: Ledger) -> None:
+    """They stay apart, since a bidder will look them up as they are written."""
+    seen: dict[str, str] = {}
+    for name in segments:
+        plain = unicodedata.normalize("NFKC", name).casefold().strip().rstrip(".")
+        if (other := seen.setdefault(plain, name)) != name:
+            ledger.warnings.append(
+                f"The segments {quoted(other)} and {quoted(name)} count as two. If they are one, "
+                "spell them alike."
+            )
+            return
 
 
 def _check_times(

@@ -350,3 +350,10 @@ def test_the_ipinyou_impressions(reference):
     assert "compact" in " ".join(logs.notes)
     with pytest.raises(ValueError, match="have no conversions"):
         advise(logs, 1.0)
+
+
+@pytest.mark.parametrize("other", ["Phone", "phone.", "\uff50hone", "desk"])
+def test_one_segment_spelled_in_two_ways_is_named(other):
+    auctions = {"user": [1, 2], "time": [0, 0], "won": [1, 0], "device": ["phone", other]}
+    logs = read_logs(auctions, round_length="1d", horizon=1, by="device")
+    assert any("spell them alike" in warning for warning in logs.warnings) == (other != "desk")
