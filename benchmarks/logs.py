@@ -97,7 +97,8 @@ def _time_fit(folder: str, root: Path) -> str:
         ).stdout
     seconds, processor = time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
     peak = int(re.findall(r"VmHWM:\s*(\d+)", printed)[0]) / 2**20
-    return f"{seconds:.0f} s ({processor:.0f} s of processor time) and {peak:.1f} GiB"
+    print(f"{root}: {seconds:.0f} s by the clock")
+    return f"{processor:.0f} s of processor time and {peak:.1f} GiB"
 
 
 def speed() -> None:
