@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.estimators.real_time.surface import sparse_rows, summing
 
 # The effect runs straight between these rounds since the last ad, on the scale of `_fade`.
 _KNOTS = np.array([0, 1 / 16, 1, 2, 4, np.inf])
@@ -82,7 +83,8 @@ def contrast(
 
     age = np.sqrt((time - time.min()) / max(np.ptp(time), 1)) * (_AGES - 1)
     terms = _tents(rest, age)
-    of_wins, wins_before = terms[won], np.append(0, np.cumsum(won))
+    del rest, age
+    of_wins, wins_before = terms[won], np.append(0, np.cumsum(won)).astype(np.int32)
     start, stop = wins_before[:-1], wins_before[stop]
 
     def from_here_on(effects: np.ndarray) -> np.ndarray:
@@ -119,25 +121,20 @@ def foresight(auctions: Auctions, conversions: Conversions) -> Contrast:
 
 def _tents(rest: np.ndarray, age: np.ndarray) -> Any:
     """[A, knots * ages], sparse: each auction's weights on the four corners around it."""
-    from scipy.sparse import csr_array
-
     i, j = np.minimum(rest, len(_KNOTS) - 2).astype("i4"), np.minimum(age, _AGES - 2).astype("i4")
-    u, v = rest - i, age - j
-    weights = np.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], axis=1)
-    corners = (i * _AGES + j)[:, None] + np.array([0, 1, _AGES, _AGES + 1], "i4")
-    rows = np.arange(0, corners.size + 1, 4)
-    return csr_array((weights.ravel(), corners.ravel(), rows), (len(i), len(_KNOTS) * _AGES))
+    u, v, corner = (rest - i).astype("f4"), (age - j).astype("f4"), i * _AGES + j
+    weights = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
+    corners = corner, corner + 1, corner + _AGES, corner + _AGES + 1
+    return sparse_rows([([*zip(corners, weights, strict=True)], len(_KNOTS) * _AGES)])
 
 
 def _noise(auctions: Auctions, scores: np.ndarray, terms: Any) -> np.ndarray:
     """The covariance of `scores @ terms`, where users differ and so do spells."""
-    from scipy.sparse import csr_array
-
     # A few imagined conversions, since a small group with none is not known to have none.
     noise = np.eye(terms.shape[1])
     for group in (auctions.user, auctions.spell):
         if group is not None:
-            sums = csr_array((scores, (group, np.arange(len(group))))) @ terms
+            sums = summing(group, int(group.max()) + 1, scores) @ terms
             count = sums.shape[0]
             noise = noise + sums.T @ sums * count / max(count - 3, 1)
     return noise
