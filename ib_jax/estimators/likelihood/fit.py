@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,25 +11,20 @@ from jax.scipy.stats import norm
 from jaxtyping import Bool, Float
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block, Page, count_wins
-from ib_jax._core.features import check_independent
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import unchecked
-from ib_jax._core.schedule import Blocks, add_up, map_blocks, program, when
-from ib_jax._core.xla import dot, light_jit, staged
-from ib_jax.delays import Delay, Exponential, Histogram
+from ib_jax._core.schedule import Blocks, add_up, program, when
+from ib_jax._core.xla import light_jit, staged
+from ib_jax.delays import Delay, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, FitWarning, cell_fields
 from ib_jax.estimators.free_delay import starting_delay
-from ib_jax.estimators.likelihood import background, goodness, signs, total
+from ib_jax.estimators.likelihood import goodness, total
 from ib_jax.estimators.likelihood.causes import (
     Parameters,
-    deepest_first,
-    wins_before,
-    with_features,
 )
-from ib_jax.estimators.likelihood.maximise import Problem, Stage, Tie, maximise
-from ib_jax.estimators.likelihood.score import window
+from ib_jax.estimators.likelihood.maximise import Stage, maximise
+from ib_jax.estimators.likelihood.problem import Problem, Tie, Totals, pose, survey
 from ib_jax.estimators.likelihood.standard_errors import Means, by_own_features, estimate_at
 from ib_jax.estimators.shrinkage import smooth
 
@@ -39,7 +33,6 @@ _SUSPECT = 0.01
 # Warn when the misfit is both beyond chance and large enough to matter. A gain is of the
 # log-likelihood, for each conversion.
 _LEVEL, _MISPLACED, _GAIN = 1e-4, 0.02, 0.002
-_LEAST_LOST = 0.01  # The share of auctions without which there is no control group.
 
 
 def fit(
@@ -78,12 +71,9 @@ def fit(
             "organic: an organic rate needs a finite observed_until, and these episodes have "
             "none. Set it where they are made, or pass organic=False."
         )
-    stored, parts = map_blocks(_prepare, episodes._stack)
-    blocks, totals = Blocks.of(stored, episodes._mesh), _add(parts)
+    blocks, totals = survey(episodes._stack)
     _check_causes(not organic and totals.orphans)
-    if totals.gram is not None and not checks.is_traced(totals.gram):
-        check_independent(np.asarray(totals.gram)[1:, 1:], "episodes")
-    size, problem = float(episodes.num_episodes), _pose(blocks, totals, bool(organic), flexible)
+    size, problem = float(episodes.num_episodes), pose(blocks, totals, bool(organic), flexible)
     found = _fit_cells(blocks, problem._replace(start=start), size)
     if checks.is_traced(found):
         return _estimate(_fit_total(blocks, found, size) if organic else found)
@@ -100,20 +90,6 @@ def fit(
     return _estimate(found)
 
 
-class _Totals(NamedTuple):
-    wins: Float[Array, "..."]
-    auctions: Float[Array, "..."]
-    conversions: Float[Array, "..."]
-    window: Float[Array, "..."]
-    orphans: Float[Array, "..."]  # Conversions before any win.
-    loads: Float[Array, "... feature"] | None = None  # Wins times features.
-    gram: Float[Array, "... 1+feature 1+feature"] | None = None  # Of a constant and the features.
-
-    @property
-    def has_controls(self) -> Array:
-        return self.auctions - self.wins >= _LEAST_LOST * self.auctions
-
-
 class _Fit(NamedTuple):
     estimate: Estimate
     means: Means
@@ -123,55 +99,6 @@ class _Fit(NamedTuple):
     misfit: Bool[Array, ""]  # Whether a misfit of the delay, if it is real, is large.
     inflation: Float[Array, ""]  # Of variances, because users differ.
     pressed: Bool[Array, ""]
-
-
-def _prepare(block: Block) -> tuple[Block, _Totals]:
-    def add_orphans(total: Array, page: Page) -> Array:
-        orphan = (count_wins(wins_before(block, page)) == 0) & (page.time < np.inf)
-        return total + orphan.sum(dtype=jnp.int32)
-
-    orphans, wins = block.fold_pages(add_orphans, jnp.int32(0)), count_wins(block.win_bits)
-    auctions = block.size * block.horizon if block.has_auction is None else block.contested.sum()
-    totals = [wins.sum(), auctions, block.conversions(), window(block).sum(), orphans]
-    if block.features is not None:
-        users = jnp.vstack([block.real[None].astype(block.dtype), block.features])
-        totals += dot(block.features, wins.astype(block.dtype)), dot(users, users.T)
-    return deepest_first(block), _Totals(*(x.astype(block.dtype) for x in totals))
-
-
-@light_jit
-def _add(parts: _Totals) -> _Totals:
-    return jax.tree.map(lambda part: part.sum(axis=0), parts)
-
-
-def _steady_windows(block: Block) -> Float[Array, " term"]:
-    return with_features(window(block), block.features).sum(axis=1)
-
-
-def _flexible_windows(block: Block) -> Float[Array, " term"]:
-    return with_features(background.integrals(block, Exponential()), block.features).sum(axis=1)
-
-
-def _pose(blocks: Blocks, totals: _Totals, organic: bool, flexible: bool) -> Problem:
-    wins = totals.wins if totals.loads is None else totals.loads
-    exposed, gram = totals.window, totals.gram
-    if flexible or (organic and wins.ndim):
-        exposed = add_up(_flexible_windows if flexible else _steady_windows, blocks)
-    allowed: Any = np.full(np.shape(exposed), organic)
-    if flexible:  # Where every auction is won, an echo is an ad.
-        echoes = background.echoes(blocks.stored.horizon) * wins.size
-        allowed = totals.has_controls[None] | (np.arange(len(allowed)) < len(allowed) - echoes)
-    if organic and gram is not None:
-        allowed = _without_spare_constant(gram, allowed)
-    bases = None if gram is None else np.tile(np.eye(wins.size, dtype=wins.dtype), (2, 1, 1))
-    sums = wins, totals.conversions, totals.window, exposed, gram, bases
-    return Problem(Exponential(), *checks.to_device((allowed, *sums)))
-
-
-@light_jit
-def _without_spare_constant(gram: Array, allowed: Array) -> Array:
-    """A constant has a rate of its own only if no sum of the features is one."""
-    return allowed.at[0].set(dot(signs.nearest_to_one(gram), gram[0, 1:]) < 0.999 * gram[0, 0])
 
 
 def _estimate(found: _Fit) -> Estimate:
@@ -325,11 +252,11 @@ def _step(found: _Fit, sums: total.Scores, allowed: Array) -> total.Step:
     return total.Step.of(sums, allowed, found.means.organic_rate, sum(found.parameters.features))
 
 
-def _rejects_constant(blocks: Blocks, found: _Fit, totals: _Totals) -> bool:
+def _rejects_constant(blocks: Blocks, found: _Fit, totals: Totals) -> bool:
     """A score test of the flexible terms, which also frees the delay's shape."""
     stride = _stride(totals.conversions, goodness.ENOUGH // 4)
     sample = blocks.replace(stride=stride)
-    problem, rates = _pose(sample, totals, True, True), np.ravel(found.parameters.organic_rate)
+    problem, rates = pose(sample, totals, True, True), np.ravel(found.parameters.organic_rate)
     rates = np.pad(rates, (0, len(problem.organic) - len(rates)))
     sums = add_up(total.scores, sample, found.parameters.replace(organic_rate=rates))
     p_value, gain = _test_constant(found, sums, problem.organic)
@@ -343,7 +270,7 @@ def _test_constant(found: _Fit, sums: total.Scores, allowed: Array) -> tuple[Arr
 
 
 def _warn(
-    blocks: Blocks, found: _Fit, totals: _Totals, organic: bool | str, can_choose: bool
+    blocks: Blocks, found: _Fit, totals: Totals, organic: bool | str, can_choose: bool
 ) -> None:
     """One warning, with every doubt."""
     estimate, doubts = found.estimate, []
@@ -363,8 +290,8 @@ def _warn(
         )
     if found.pressed:
         doubts.append(
-            "The data press the features' parts in beta further below 0 than fit can follow, so "
-            "those parts are biased. Use segments, with a column of 0 and 1 for each."
+            "The data press some of beta further below 0 than fit can follow, so it is biased. "
+            "Segments can follow any effects of 0 or more, and fit_holdout those of either sign."
         )
     if found.parameters.flexible and not totals.has_controls:
         doubts.append(

@@ -18,7 +18,6 @@ from jaxtyping import Bool, Float, Int
 
 from ib_jax._core import devices
 from ib_jax._core.blocks import Block
-from ib_jax._core.coupling import Coupling
 from ib_jax._core.descent import Hessian, Metric, Point, Search, advance, correlation_factor
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, loop, when
@@ -28,6 +27,7 @@ from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood import signs
 from ib_jax.estimators.likelihood.causes import Parameters
 from ib_jax.estimators.likelihood.information import Dense, Information, with_ridge
+from ib_jax.estimators.likelihood.problem import Problem, typical_rates
 from ib_jax.estimators.likelihood.score import credit, exposure, value_and_gradient
 
 _STAGES, _FIRST_PASSES, _PASSES, _NEWTON_PASSES = 40, 7, 15, 2
@@ -35,54 +35,6 @@ _SAMPLE_STAGES, _RESTARTS = 6, 2
 _SAMPLE_PER_PARAMETER = 200
 # Converged: moved alone, no parameter would shift by more than this many standard errors.
 _TOLERANCE, _SAMPLE_TOLERANCE = 0.02, 1.0
-
-
-class Tie(NamedTuple):
-    """Beta as one factor times a table."""
-
-    table: Float[Array, "*feature round gap"]
-    origin: Float[Array, " x"]  # Where the search starts.
-
-
-class Problem(NamedTuple):
-    start: Delay
-    organic: Bool[Array, "*term"]  # Which terms may have a rate.
-    wins: Float[Array, "*feature"]  # Each times its user's features.
-    conversions: Float[Array, ""]
-    watched: Float[Array, ""]  # Rounds of observation.
-    windows: Float[Array, "*term"]
-    gram: Float[Array, "1+feature 1+feature"] | None = None  # Of a constant and the features.
-    bases: Float[Array, "2 part feature"] | None = None  # See `signs`.
-    tie: Tie | None = None
-
-    @property
-    def features(self) -> int:
-        return math.prod(self.wins.shape)
-
-    @property
-    def entangled(self) -> bool:
-        return self.tie is not None or self.organic.size > 1 + self.features
-
-    def prior(self) -> Float[Array, "offset offset"]:
-        free = FreeDelay(self.start)
-        return free.prior() if self.tie is None else free.prior(1.0, smooth=True)
-
-    def coupling(self, information: Information, cells: int) -> Coupling | None:
-        """A cell's parts are about as alike as those of all cells, or at first as the features."""
-        if self.gram is None or self.bases is None or self.entangled:
-            return None
-        gram, pooled = (
-            dot(self.bases[0], dot(self.gram[1:, 1:], self.bases[0].T)),
-            information.pooled(),
-        )
-        gram = jnp.where((jnp.diagonal(pooled) > 0).all(), pooled, gram)
-        scale, eye = ratio(1.0, jnp.sqrt(jnp.diagonal(gram))), np.eye(len(gram), dtype=bool)
-        return Coupling.of(jnp.where(eye, 1, 0.9998 * gram * scale[:, None] * scale[None]), cells)
-
-    def dense(self, wins: Float[Array, "round gap"]) -> Dense:
-        if self.tie is None:
-            return Dense.of(wins, self.features)
-        return Dense(jnp.zeros(1, jnp.int32), jnp.zeros(wins.size, jnp.int32), self.tie.table)
 
 
 class Pass(NamedTuple):
@@ -199,23 +151,6 @@ def _tied(sums: Pass, problem: Problem) -> Pass:
     )
 
 
-def _typical(problem: Problem, rates: int) -> Float[Array, " rate"]:
-    """The rates if the conversions were shared evenly."""
-    counted = jnp.maximum(problem.conversions, 1) * jnp.where(problem.organic.any(), 0.5, 1.0)
-    unit, wins, windows = jnp.ones_like(problem.windows), problem.wins, problem.windows
-    if problem.bases is not None:
-        wins = dot(problem.bases[0], wins)
-    if problem.bases is not None and windows.ndim:
-        by_term = dot(windows[1:].reshape(-1, len(wins)), problem.bases[1].T)
-        windows = windows.at[1:].set(by_term.ravel())
-        unit = unit.at[1:].set(jnp.tile(by_term[0] / problem.watched, len(by_term)))
-    organic = ratio(counted, unit * ratio(windows, unit).sum())
-    beta = ratio(counted / problem.features, wins)
-    beta = beta if problem.tie is None else jnp.ones_like(counted)
-    each = (rates - organic.size) // beta.size
-    return jnp.append(jnp.repeat(beta.ravel(), each), jnp.where(problem.organic, organic, 0))
-
-
 @light_jit
 def _first(problem: Problem, table: Array, most: Any) -> Stage:
     """A stage that has done nothing, whose end `_open` takes for a start."""
@@ -268,7 +203,7 @@ def _open(last: Stage, problem: Problem) -> Stage:
     close = (last.descent.shift <= 10 * _SAMPLE_TOLERANCE) | (last.number >= _SAMPLE_STAGES)
     stride = jnp.where(close, 1, last.stride)
     # A rate that a sample puts at 0 may be the only cause elsewhere, so it gets one typical win.
-    typical = _typical(problem, rates)
+    typical = typical_rates(problem, rates)
     eased = (x[:rates] * sums.exposure + typical) / (sums.exposure + 1)
     if problem.tie is None:
         eased = eased.at[: sums.loads.size].set(_towards_mean(eased, sums, problem.features))
@@ -333,7 +268,7 @@ def _point(x: Array, sums: Pass, stage: Stage, problem: Problem) -> tuple[Point,
     # A conversion with no other cause keeps a rate above 1 / exposure, and makes `claim` 1 or more.
     claim = rate**2 * sums.squares
     low = jnp.minimum(rate, ratio(claim, exposed)) / 2 - rate
-    high = 10 * rate + ratio(10.0, exposed) + _typical(problem, len(rate))
+    high = 10 * rate + ratio(10.0, exposed) + typical_rates(problem, len(rate))
     high, stiffness = jnp.where(exposed > 0, high, low), stage.stiffness
     point = Point(
         dot(penalty, offsets) / 2 - sums.value,

@@ -57,6 +57,7 @@ class _Pages(NamedTuple):
 def scores(block: Block, parameters: Parameters) -> Scores:
     group, count = jnp.asarray(groups(block.horizon)), _GAPS * _SPANS
     first = count * jnp.arange(block.time.shape[1], dtype=jnp.int32)
+    activity = _activity(block, parameters)
 
     def add_cause(pulls: Array, cause: Cause) -> Array:
         return add_at(pulls, first + take(group, cause.cell), cause.pull)
@@ -65,7 +66,8 @@ def scores(block: Block, parameters: Parameters) -> Scores:
         ads = causes.fold(add_cause, jnp.zeros(len(first) * count, block.dtype)).reshape(-1, count)
         ads = by_feature(ads, causes.features).reshape(len(ads), -1)
         lags = background.by_lag(block, block.won, [(0, block.horizon)], *causes.page.finite())
-        columns = jnp.hstack([ads, extra_scores(causes), (lags * causes.organic_pull[None]).T])
+        lags *= (causes.organic_pull * take(activity, causes.page.owner))[None]
+        columns = jnp.hstack([ads, extra_scores(causes), lags.T])
         return _Pages(
             add_at(sums.pull, causes.page.owner, columns),
             sums.information + dot(columns.T, columns),
@@ -108,7 +110,24 @@ def _exposures(
     )
     organic = windows(block, parameters).reshape(-1, block.width)
     lags = background.by_lag_integrals(block, block.won, [(0, block.horizon)])
-    return jnp.hstack([ads.reshape(block.width, -1), organic.T, slopes, lags.T])
+    return jnp.hstack(
+        [
+            ads.reshape(block.width, -1),
+            organic.T,
+            slopes,
+            lags.T * _activity(block, parameters)[:, None],
+        ]
+    )
+
+
+def _activity(block: Block, parameters: Parameters) -> Float[Array, " episode"]:
+    """The scale of a user's effects by lag. Those of users who never convert would have no end."""
+    features, traits = (parameters.features_in(block, organic) for organic in (False, True))
+    if features is None or traits is None:
+        return jnp.ones(block.width, block.dtype)
+    constant, rates = parameters.organic_rate[0], parameters.organic_rate[1:]
+    organic = constant + dot(rates.reshape(-1, len(traits)).mean(axis=0), traits)
+    return organic + dot(parameters.beta.mean(axis=(1, 2)), features)
 
 
 def _inverse(matrix: Array, used: Array) -> Array:
