@@ -190,8 +190,9 @@ def _tie(found: _Fit, num_episodes: float) -> tuple[Array, Problem]:
     by_feature = -1, *e.wins.shape
     wins = jnp.where((loads > 0).reshape(by_feature).any(axis=0), e.wins, 0)
     beta = ratio((loads * e.beta).reshape(by_feature).sum(axis=0), wins)
-    # A cell's own error shrinks with its count, so a lucky low one would look precise.
-    precision = ratio(wins, ratio((loads**2 * se**2).sum(), wins.sum()))
+    # A cell's own error shrinks with its count, so a lucky low one would look precise. And a
+    # round's cells share the error of its delay, which must not pass for a trend.
+    precision = ratio(wins, 3 * ratio((loads**2 * se**2).sum(), wins.sum()))
     level = jnp.maximum(ratio((wins * beta).sum(), wins.sum()), 1e-12)
     shape = jnp.maximum(smooth(beta, lambda _: precision, level).mean, level / 20)
     if found.parameters.features:  # All cells split their effect alike, and none to nothing.
@@ -220,12 +221,12 @@ def _with_total(
     assert e.organic_rate_se is not None
     share, step = found.means.share, _step(found, sums, problem.organic)
     step = step.within_reason() if found.parameters.flexible else step
-    change, variance, inflation = step.effect(
-        share, jnp.where(needed, tied.prior(), problem.prior()), offsets
-    )
-    if (
-        not found.parameters.flexible
-    ):  # Here users are taken to be alike, unless they clearly are not.
+    # A linear step cannot chase noise, so it may let the rounds' delays differ.
+    prior = jnp.where(needed, tied.prior(alike=0.5), problem.prior())
+    change, variance, inflation = step.effect(share, prior, offsets)
+    # With features, some part of organic demand is often held at 0.
+    stepped = needed | (e.identified.any() & bool(found.parameters.features))
+    if not found.parameters.flexible:  # Users are taken to be alike, unless they clearly are not.
         inflation = jnp.where(inflation > 1.1, inflation, 1)
     p_value, gain = step.test(step.fitted, step.lags, inflation)
     misfit = gain > _GAIN * problem.conversions
@@ -238,8 +239,8 @@ def _with_total(
     )
     estimate = e.replace(
         **cell_fields(e.beta, covariance.diagonal(), e.identified),
-        effect=jnp.where(needed, (share * beta).sum() + change, e.effect),
-        effect_se=jnp.where(needed, jnp.sqrt(variance), e.effect_se) * jnp.sqrt(inflation),
+        effect=jnp.where(stepped, (share * beta).sum() + change, e.effect),
+        effect_se=jnp.where(stepped, jnp.sqrt(variance), e.effect_se) * jnp.sqrt(inflation),
         organic_rate_se=e.organic_rate_se * jnp.sqrt(inflation),
         converged=e.converged & converged,
         delay_p_value=p_value,
