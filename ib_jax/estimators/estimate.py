@@ -37,6 +37,8 @@ class Covariance(Record):
 class Estimate(Record):
     """Estimated effects. A field that an estimator does not produce is None.
 
+    With d features, `beta`, `beta_se` and `identified` are [d, H, H], and an organic rate is [d].
+
     Attributes:
         beta: [H, H]. Finite everywhere, but meaningless where `identified` is false.
         beta_se: [H, H], standard errors: infinite in a reachable cell that is not identified.
@@ -44,7 +46,8 @@ class Estimate(Record):
         wins: [H, H], the wins in each cell.
         delay: The estimated delay law.
         delay_se: The standard errors of its parameters, field by field; infinite if undetermined.
-        effect: The conversions per episode caused by the wins in identified cells.
+        effect: The conversions per episode caused by the wins in identified cells. Its estimate
+            is fit for a test of no effect, so it need not be the sum of wins times beta.
         effect_se: Its standard error.
         converged: Whether the estimator reached its solution on whole, consistent data.
         organic_rate: The mean conversions per round with no ad (`fit`).

@@ -187,12 +187,16 @@ def _tie(found: _Fit, num_episodes: float) -> tuple[Array, Problem]:
     z = jnp.abs(ratio(e.beta, se))
     bias = (loads * se * (norm.pdf(z) - z * norm.sf(z))).sum() / num_episodes
     needed = (bias > 0.1 * e.effect_se) | (e.effect < 10 * e.effect_se) | found.parameters.flexible
+    if found.parameters.features:  # A part of organic demand that is held at 0 raises the rest.
+        assert e.organic_rate is not None
+        assert e.organic_rate_se is not None
+        needed |= (jnp.abs(e.organic_rate) < 2 * e.organic_rate_se).any()
     by_feature = -1, *e.wins.shape
     wins = jnp.where((loads > 0).reshape(by_feature).any(axis=0), e.wins, 0)
     beta = ratio((loads * e.beta).reshape(by_feature).sum(axis=0), wins)
     # A cell's own error shrinks with its count, so a lucky low one would look precise. And a
     # round's cells share the error of its delay, which must not pass for a trend.
-    precision = ratio(wins, 3 * ratio((loads**2 * se**2).sum(), wins.sum()))
+    precision = ratio(wins, 3 * ratio(found.means.noise, wins.sum()))
     level = jnp.maximum(ratio((wins * beta).sum(), wins.sum()), 1e-12)
     shape = jnp.maximum(smooth(beta, lambda _: precision, level).mean, level / 20)
     if found.parameters.features:  # All cells split their effect alike, and none to nothing.
@@ -220,12 +224,10 @@ def _with_total(
     assert e.delay_p_value is not None
     assert e.organic_rate_se is not None
     share, step = found.means.share, _step(found, sums, problem.organic)
-    step = step.within_reason() if found.parameters.flexible else step
+    step = step.within_reason() if problem.organic.ndim else step
     # A linear step cannot chase noise, so it may let the rounds' delays differ.
     prior = jnp.where(needed, tied.prior(alike=0.5), problem.prior())
     change, variance, inflation = step.effect(share, prior, offsets)
-    # With features, some part of organic demand is often held at 0.
-    stepped = needed | (e.identified.any() & bool(found.parameters.features))
     if not found.parameters.flexible:  # Users are taken to be alike, unless they clearly are not.
         inflation = jnp.where(inflation > 1.1, inflation, 1)
     p_value, gain = step.test(step.fitted, step.lags, inflation)
@@ -239,8 +241,8 @@ def _with_total(
     )
     estimate = e.replace(
         **cell_fields(e.beta, covariance.diagonal(), e.identified),
-        effect=jnp.where(stepped, (share * beta).sum() + change, e.effect),
-        effect_se=jnp.where(stepped, jnp.sqrt(variance), e.effect_se) * jnp.sqrt(inflation),
+        effect=jnp.where(needed, (share * beta).sum() + change, e.effect),
+        effect_se=jnp.where(needed, jnp.sqrt(variance), e.effect_se) * jnp.sqrt(inflation),
         organic_rate_se=e.organic_rate_se * jnp.sqrt(inflation),
         converged=e.converged & converged,
         delay_p_value=p_value,
@@ -250,7 +252,7 @@ def _with_total(
 
 
 def _step(found: _Fit, sums: total.Scores, allowed: Array) -> total.Step:
-    return total.Step.of(sums, allowed, found.means.organic_rate, sum(found.parameters.features))
+    return total.Step.of(sums, allowed, found.means.organic_rate)
 
 
 def _rejects_constant(blocks: Blocks, found: _Fit, totals: Totals) -> bool:

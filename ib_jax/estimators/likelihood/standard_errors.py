@@ -1,11 +1,11 @@
 """From a maximum of the likelihood to an `Estimate`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import dot, light_jit, take
@@ -20,7 +20,8 @@ class Means(NamedTuple):
     """Over users."""
 
     share: Float[Array, "*feature round gap"]  # The weight of each rate in the effect.
-    organic_rate: Float[Array, ""]
+    organic_rate: Float[Array, "*feature"]  # Among those who have each feature.
+    noise: Float[Array, ""]  # The sum over cells of the variance of their conversions.
 
 
 def estimate_at(
@@ -55,11 +56,15 @@ def estimate_at(
     fields = cell_fields(parameters.beta, covariance.diagonal(), known & usable)
     errors = jnp.where(determined & usable, jnp.sqrt(variances), jnp.inf)
     counted = fields["identified"]
+    noise = jnp.where(counted, (sums.loads * fields["beta_se"]) ** 2, 0)
     if parameters.features:
-        counted |= _sum_is_known(covariance, sums.loads, diagonal[:table]) & usable
+        # A cell that one kind of user wins cannot split its effect by feature, but it has one.
+        noise, alone = _cell_variances(covariance, sums.loads, diagonal[:table])
+        noise = jnp.where(usable & (noise < 1e3 * alone), noise, 0)
+        counted |= (noise > 0)[None]
     share = jnp.where(counted, sums.loads, 0) / num_episodes
 
-    mean, weights = ratio(sums.exposure[table:], problem.watched), _organic_weights(found, problem)
+    weights = _organic_weights(found, problem)
     variance = (dot(weights, inverse[size:rates, size:rates]) * weights).sum(axis=-1)
     vague = ~usable | (organic & ~determined[size:rates]).any()
     estimate = Estimate(
@@ -77,19 +82,23 @@ def estimate_at(
         _covariance=covariance,
         _organic_rates=parameters.organic_rate if problem.organic.ndim else None,
     )
-    return estimate, Means(share, dot(mean, parameters.organic_rate.ravel()))
+    rate: Any = estimate.organic_rate
+    if rate.ndim and problem.gram is not None and problem.bases is not None:
+        products = dot(problem.bases[1], problem.gram[1:])
+        rate = ratio(dot(products[:, 1:], rate), products[:, 0])
+    return estimate, Means(share, rate, noise.sum())
 
 
-def _sum_is_known(
+def _cell_variances(
     covariance: Covariance, loads: Float[Array, "feature round gap"], information: Array
-) -> Bool[Array, "feature round gap"]:
-    """A cell that one kind of user wins cannot split its effect by feature, but it has one."""
+) -> tuple[Float[Array, "round gap"], Float[Array, "round gap"]]:
+    """Of each cell's conversions; and what that would be if each part had no rival."""
     row = np.arange(len(covariance.cells)).reshape(len(loads), -1)
-    load, alone = (take(x.ravel(), covariance.cells)[row] for x in (loads, information))
+    load = take(loads.ravel(), covariance.cells)[row]
     products = load[:, None] * load[None] * covariance.matrix[row[:, None], row[None]]
-    known = jnp.abs(products.sum(axis=(0, 1))) < 1e3 * ratio(load**2, alone).sum(axis=0)
-    flat = jnp.zeros(loads.size, bool).at[covariance.cells].set(jnp.tile(known, len(loads)))
-    return flat.reshape(loads.shape)
+    variances = jnp.zeros(loads[0].size, loads.dtype).at[covariance.cells[row[0]]]
+    alone = ratio(loads**2, information.reshape(loads.shape)).sum(axis=0)
+    return variances.set(jnp.abs(products.sum(axis=(0, 1)))).reshape(alone.shape), alone
 
 
 def _organic_weights(found: Stage, problem: Problem) -> Float[Array, "*feature term"]:

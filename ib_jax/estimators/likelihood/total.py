@@ -6,7 +6,7 @@ smooth table times one factor, with a tighter prior on the delay. From there it 
 step in which every rate may turn negative, and its error comes from each user's own score.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -145,13 +145,17 @@ class Step(NamedTuple):
     varying: Bool[Array, " column"]  # The organic terms that are not constant in time.
 
     @classmethod
-    def of(cls, sums: Scores, allowed: Array, organic_rate: Any, features: int = 0) -> "Step":
+    def of(cls, sums: Scores, allowed: Array, organic_rate: Float[Array, "*feature"]) -> "Step":
+        """`organic_rate` is the mean among the users who have each feature."""
+        features = sum(organic_rate.shape)
         first, lags = _GAPS * _SPANS * max(features, 1), len(background.LAGS) - 1
         offsets = len(sums.total) - first - allowed.size - lags
         kind = np.repeat([0, 1, 2, 3], [first, allowed.size, offsets, lags])
         # With few conversions, the information misses those that did not come. So a rate gets
         # one more, and an organic term one that had no ad near it.
         slack = (sums.total / (1 + ratio(sums.pull**2, jnp.diagonal(sums.information)))) ** 2
+        if features:
+            organic_rate = organic_rate[(np.arange(len(kind)) - first - 1) % features]
         alone = ratio(sums.heights, sums.pull) / jnp.maximum(organic_rate, 1e-9)
         slack = jnp.where(kind == 2, 0, slack) + jnp.where(kind == 1, alone**2, 0)
         matrix = with_ridge(sums.information + jnp.diag(slack), first, allowed.size)
@@ -185,7 +189,7 @@ class Step(NamedTuple):
         variance = dot(influence, weights)
         inflation = 1 + ratio(dot(influence, dot(self.excess, influence)), variance)
         change = dot(influence, self.gradient - dot(prior, offsets))
-        return change, variance, jnp.maximum(inflation, 0.25)
+        return change, variance, jnp.maximum(inflation, 1)
 
     def test(self, kept: Array, tested: Array, inflation: Array) -> tuple[Array, Array]:
         """The p-value of adding the `tested` columns to the `kept`, and the gain in likelihood."""
@@ -196,7 +200,7 @@ class Step(NamedTuple):
             return dot(self.gradient, dot(_inverse(matrix, used), self.gradient))
 
         without, freed = jax.vmap(explained)(jnp.stack([kept, kept | tested]))
-        gain = jnp.maximum(freed - without, 0) / 2 / jnp.maximum(inflation, 1)
+        gain = jnp.maximum(freed - without, 0) / 2 / inflation
         count = jnp.sum(tested & (jnp.diagonal(self.matrix) > 0), dtype=gain.dtype)
         return gammaincc(jnp.maximum(count, 1) / 2, gain), gain
 
