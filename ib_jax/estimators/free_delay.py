@@ -56,23 +56,23 @@ class FreeDelay:
             errors[name] *= getattr(delay, name)
         return unchecked(jax.tree.map(jnp.zeros_like, delay), **errors)
 
-    def prior(self, spread: float = 3.0, smooth: bool = False, alike: float = 6) -> Array:
+    def prior(self, spread: float = 3.0, smooth: bool = False, firmness: float = 1) -> Array:
         """The precision of a weak normal prior, with standard deviation `spread` about the start.
 
         It keeps a parameter finite where the data are silent, and lets a round without
-        conversions borrow the other rounds' delay. `smooth` holds the rounds together with
-        precision `alike`, and ties a histogram's bins to their neighbours and not to the start.
+        conversions borrow the other rounds' delay. `smooth` holds the rounds closer together, and
+        ties a histogram's bins to their neighbours and not to the start. `firmness` scales both.
         """
         blocks = [np.zeros((0, 0))]
         for name, size in self.sizes.items():
             if name in self.start.vectors:
                 steps = np.diff(np.eye(size), axis=0)
-                blocks.append(
-                    2 * steps.T @ steps + 1 / size**2 if smooth else np.eye(size) / spread**2
-                )
+                tied = firmness * (2 * steps.T @ steps + 1 / size**2)
+                blocks.append(tied if smooth else np.eye(size) / spread**2)
             else:
                 blocks.append(
-                    (np.eye(size) - 1 / size) * (alike if smooth else 1) + 1 / (spread * size) ** 2
+                    (np.eye(size) - 1 / size) * (6 * firmness if smooth else 1)
+                    + 1 / (spread * size) ** 2
                 )
         return block_diag(*(jnp.asarray(block, checks.float_type()) for block in blocks))
 

@@ -187,6 +187,8 @@ def _tie(found: _Fit, num_episodes: float) -> tuple[Array, Problem]:
     z = jnp.abs(ratio(e.beta, se))
     bias = (loads * se * (norm.pdf(z) - z * norm.sf(z))).sum() / num_episodes
     needed = (bias > 0.1 * e.effect_se) | (e.effect < 10 * e.effect_se) | found.parameters.flexible
+    # A histogram's bins cannot be negative either, and its tail passes for organic demand.
+    needed |= isinstance(found.problem.start, Histogram)
     if found.parameters.features:  # A part of organic demand that is held at 0 raises the rest.
         assert e.organic_rate is not None
         assert e.organic_rate_se is not None
@@ -225,8 +227,8 @@ def _with_total(
     assert e.organic_rate_se is not None
     share, step = found.means.share, _step(found, sums, problem.organic)
     step = step.within_reason() if problem.organic.ndim else step
-    # A linear step cannot chase noise, so it may let the rounds' delays differ.
-    prior = jnp.where(needed, tied.prior(alike=0.5), problem.prior())
+    # A linear step cannot chase noise, so it may undo most of the prior's pull.
+    prior = jnp.where(needed, tied.prior(firmness=1 / 12), problem.prior())
     change, variance, inflation = step.effect(share, prior, offsets)
     if not found.parameters.flexible:  # Users are taken to be alike, unless they clearly are not.
         inflation = jnp.where(inflation > 1.1, inflation, 1)

@@ -56,9 +56,9 @@ class Problem(NamedTuple):
     def entangled(self) -> bool:
         return self.tie is not None or self.organic.size > 1 + self.features
 
-    def prior(self, alike: float = 6) -> Float[Array, "offset offset"]:
+    def prior(self, firmness: float = 1) -> Float[Array, "offset offset"]:
         free = FreeDelay(self.start)
-        return free.prior() if self.tie is None else free.prior(1.0, smooth=True, alike=alike)
+        return free.prior() if self.tie is None else free.prior(1.0, smooth=True, firmness=firmness)
 
     def coupling(self, information: Information, cells: int) -> Coupling | None:
         """A cell's parts are about as alike as those of all cells, or at first as the features."""
