@@ -45,6 +45,11 @@ def run(*arguments, **settings):
 def test_the_kernels_give_the_first_release_s_results(settings):
     found = run("-m", "tests.core.kernels", **settings)
     frozen = json.loads((ROOT / "tests/samples/results-1.json").read_text())
+    # fit_holdout has since been corrected for small samples, which must move it little here.
+    held = json.loads((ROOT / "tests/samples/holdout-results-2.json").read_text())
+    for name, allowed in (("beta", 0.2), ("error", 0.1)):
+        assert (abs(np.subtract(held[name], frozen[name][8:11])) / held["error"]).max() < allowed
+        frozen[name][8:11] = held[name]
     assert found["exact"] == frozen["exact"]
     np.testing.assert_allclose(found["close"], frozen["close"], rtol=1e-3, atol=2e-3)
     np.testing.assert_array_less(
