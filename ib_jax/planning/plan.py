@@ -49,16 +49,20 @@ def plan(model: Model, bids: Any = None) -> Plan:
 
 def check_grid(model: Model | Campaign, bids: Any) -> Array:
     """`bids`, checked and sorted."""
-    grid = checks.finite("bids", bids, at_least=0)
+    is_ready = isinstance(bids, Array) and bids.dtype == checks.float_type()
+    grid = bids if is_ready else checks.numeric("bids", bids)
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"bids: got shape {grid.shape}, expected a flat list of at least one bid.")
     if checks.is_traced(grid):
         return lax.cond(jnp.all(grid[1:] >= grid[:-1]), lambda bids: bids, jnp.sort, grid)
+    grid, highest = np.asarray(grid), np.finfo(grid.dtype).max
     if not checks.is_traced(model.max_bid):
-        highest = np.max(np.asarray(model.max_bid))
-        checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
-    if isinstance(bids, Array) and bids.dtype == grid.dtype and (grid[1:] >= grid[:-1]).all():
+        highest = np.asarray(model.max_bid).max()
+    # The checks below would take as long as a plan.
+    if is_ready and 0 <= grid[0] <= grid[-1] <= highest and (grid[1:] >= grid[:-1]).all():
         return bids
+    checks.finite("bids", grid, at_least=0)
+    checks.require("bids", grid, grid <= highest, f"at most max_bid, {highest:g}")
     return checks.to_device(np.sort(grid))
 
 
