@@ -1,8 +1,8 @@
 """Algorithm 1's matching on the whole history of wins, with no table of size 2**H.
 
-Picture the episodes sorted by history. A group is then a range, named by where it starts. A round
-splits it in place: the losers keep the name, and the winners start after them. So names stay
-below N, and a round costs one scatter and one gather.
+A group of n episodes owns a range of n // 2 names, and goes by the first. A round splits it in
+place: the losers keep the name, the winners start after the losers' range, and an episode that is
+left alone needs none. So names stay below N / 2, and a round costs one scatter and two gathers.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxtyping import Float, Int, UInt32
 from ib_jax._core import devices
 from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
-from ib_jax._core.schedule import Blocks, add_up, program
+from ib_jax._core.schedule import Blocks, add_up, apart, program
 from ib_jax._core.xla import add_at, paired, take
 from ib_jax.estimators.pamm.by_user import Squares
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
@@ -39,7 +39,7 @@ class _Matching(NamedTuple):
 
 class _Round(NamedTuple):
     h: Int[Array, ""]
-    group: Int[Array, "block episode"]  # -1 once the episode has no match left.
+    place: Int[Array, " block*episode"]
     late: Float[Array, "block round episode"]
     going: Array
 
@@ -76,9 +76,9 @@ def _depth(early: Array) -> int:
     return len(early).bit_length() - 2
 
 
-def _residual(losers: Array, winners: Array, won: Array) -> Array:
+def _residuals_by_outcome(losers: Array, winners: Array) -> Float[Array, " 2*group"]:
     size = jnp.maximum(losers + winners, 1).astype(float_type())
-    return jnp.where(won, losers, -winners).astype(size.dtype) / size
+    return jnp.concatenate([count.astype(size.dtype) / size for count in (-winners, losers)])
 
 
 def _match_early(
@@ -88,11 +88,11 @@ def _match_early(
     history = (bits[:, 0] & np.uint32(2**depth - 1)).astype(jnp.int32)
     level = add_at(jnp.zeros(2**depth, jnp.int32), history, (lasting > 0).astype(jnp.int32))
     level = devices.total(mesh, level)
-    names = jnp.where(level > 1, jnp.cumsum(level, dtype=jnp.int32) - level, -1)
+    names = jnp.where(level > 1, jnp.cumsum(level >> 1, dtype=jnp.int32) - (level >> 1), -1)
     tree = []
     for _ in range(depth):
         halves = level.reshape(2, -1)
-        tree.append(_residual(halves[:1], halves[1:], jnp.array([[False], [True]])).ravel())
+        tree.append(_residuals_by_outcome(*halves))
         level = halves[0] + halves[1]
     return jnp.concatenate([jnp.zeros(2, float_type()), *tree[::-1]]), take(names, history)
 
@@ -100,32 +100,36 @@ def _match_early(
 def _match_late(
     stored: Block, lasting: Array, group: Array, first: int, mesh: Mesh | None
 ) -> Array:
-    size, lane = group.size * devices.count(mesh), jnp.arange(stored.width, dtype=jnp.int32)[None]
+    spare = group.size * devices.count(mesh) // 2
+    names = jnp.arange(spare + stored.width, dtype=jnp.int32)
+
+    def place(group: Array, h: Array) -> Int[Array, " block*episode"]:
+        """In a flat [outcome, name] table. Those with no match go to spare names, in cache."""
+        word = lax.dynamic_index_in_dim(stored.win_bits, h // WORD, 1, keepdims=False)
+        won = (word >> (h % WORD).astype(jnp.uint32) & 1).astype(jnp.int32)
+        present = (group >= 0) & (h < lasting)
+        return jnp.where(present, group + won * len(names), names[None, spare:]).ravel()
+
+    def tables(counts: Array) -> tuple[Array, Array]:
+        losers, winners = counts[: len(names)], counts[len(names) :]
+        kept = (losers > 1) & (names < spare), winners > 1
+        children = map(jnp.where, kept, (names, names + (losers >> 1)), (-1, -1))
+        return _residuals_by_outcome(losers, winners), jnp.concatenate([*children])
 
     def split(last: _Round) -> _Round:
-        word = lax.dynamic_index_in_dim(stored.win_bits, last.h // WORD, 1, keepdims=False)
-        won = (word >> (last.h % WORD).astype(jnp.uint32) & 1).astype(jnp.int32)
-        present = (last.group >= 0) & (last.h < lasting)
-        # The others visit a few rows that stay in cache, and add nothing.
-        name = jnp.where(present, last.group, lane)
-        counts = add_at(jnp.zeros(2 * size, jnp.int32), 2 * name + won, present.astype(jnp.int32))
-        counts = take(devices.total(mesh, counts).reshape(-1, 2), name)
-        losers, winners = counts[..., 0], counts[..., 1]
-        residual = jnp.where(present, _residual(losers, winners, won > 0), 0)
-        matched = present & (jnp.where(won > 0, winners, losers) > 1)
-        group = jnp.where(matched, last.group + won * losers, -1)
+        counts = devices.total(mesh, add_at(jnp.zeros(2 * len(names), jnp.int32), last.place, 1))
+        residuals, children = tables(counts)
+        found = apart(lambda *both: [take(x, last.place) for x in both], residuals, children)
+        residual, group = (x.reshape(lasting.shape) for x in found)
         late = lax.dynamic_update_index_in_dim(last.late, residual, last.h - first, 1)
-        going = (devices.total(mesh, (group.max() >= 0).astype(jnp.int32)) > 0) & (
-            last.h + 1 < stored.horizon
-        )
-        return _Round(last.h + 1, group, late, going)
+        going = (children.max() >= 0) & (last.h + 1 < stored.horizon)
+        return _Round(last.h + 1, place(group, last.h + 1), late, going)
 
     late = jnp.zeros((len(group), stored.horizon - first, stored.width), float_type())
     if not late.size:
         return late
-    return lax.while_loop(
-        lambda at: at.going, split, _Round(jnp.int32(first), group, late, jnp.bool_(True))
-    ).late
+    start = _Round(jnp.int32(first), place(group, jnp.int32(first)), late, jnp.bool_(True))
+    return lax.while_loop(lambda at: at.going, split, start).late
 
 
 def _residuals(block: Block, late: Array, early: Array) -> Float[Array, "round episode"]:
