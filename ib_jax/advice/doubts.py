@@ -113,6 +113,14 @@ def about_effects(logs: Logs, effects: Effects, prompt: Contrast | None) -> list
             "The log does not show that these ads cause conversions: the total effect is not "
             "clearly above zero. So every bid is 0."
         )
+    if effects.fit.assumes_delay and not effects.uses_contrast:
+        rounds = np.interp(0.75, effects.fit.arrived.mean(axis=0), effects.fit.edges)
+        wait = describe_duration(rounds * logs.round_length.total_seconds() * 1e6, digits=2)
+        doubts.append(
+            "The effect is too weak to show its delay, so the figures assume that most "
+            f"conversions come within {wait} of their ad. A slower effect could be several times "
+            "as large. Holding out whole users would measure it."
+        )
     if auctions["beyond_horizon"] > 0.5 * auctions["total"]:
         doubts.append(
             f"Most auctions ({auctions['beyond_horizon']:,}) come after round {logs.horizon} and "

@@ -19,6 +19,7 @@ ESTIMATORS = ("auto", "likelihood", "holdout")
 _Z_FORESIGHT, _Z_FAIL = 4.0, 3.3  # The latter is a level of 0.001.
 _TOLERATED = 0.1  # A smaller relative flaw fails no check, however many the users.
 _SURER = 0.8  # The model must beat the contrast's error by this factor to be worth its assumptions.
+_SLOW = 5.0  # About how many times its error would be, if an assumed delay lasted the whole log.
 _CHECKED_AUCTIONS = 1_000_000
 
 _ONLY_IMPRESSIONS = (
@@ -96,8 +97,9 @@ def judge(
     modelled, passed = effects.total(), not (failures or cautions)
 
     if may_use and experiment is not None:
+        se = modelled.se * (_SLOW if effects.fit.assumes_delay else 1)
         # Where all users are held out at once, the model's error leaves out how days differ.
-        is_surer = held != "time_holdout" and modelled.se < _SURER * experiment.se
+        is_surer = held != "time_holdout" and se < _SURER * experiment.se
         if failures or disagrees or not (effects.fit.converged and is_surer):
             effects = effects.with_total(experiment)
         if failures:

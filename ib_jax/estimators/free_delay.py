@@ -14,6 +14,9 @@ from ib_jax._core.record import leaf_names, unchecked
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes
 
+LAST_FIRMNESS = 1 / 12
+"""A last, linear step cannot chase noise, so it may undo most of the prior's pull."""
+
 
 @dataclasses.dataclass(frozen=True)
 class FreeDelay:

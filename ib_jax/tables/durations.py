@@ -39,7 +39,8 @@ def parse_duration(duration: Duration, name: str) -> int:
     )
 
 
-def describe_duration(microseconds: float) -> str:
+def describe_duration(microseconds: float, digits: int = 4) -> str:
     """The length in its largest unit, such as "1.5d"."""
     unit = next((u for u in ("d", "h", "min", "s") if abs(microseconds) >= MICROSECONDS[u]), "ms")
-    return f"{microseconds / MICROSECONDS[unit]:.4g}{unit}"
+    count = float(f"{microseconds / MICROSECONDS[unit]:.{digits}g}")
+    return f"{count:g}{unit}"

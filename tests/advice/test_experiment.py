@@ -106,18 +106,29 @@ def test_hold_outs_that_follow_purchases_are_found_out():
     assert advice.gain is None
 
 
-def test_a_trial_whose_conversion_times_say_nothing_shows_its_effect():
-    random, users = np.random.default_rng(0), 20_000
+def trial(users, effect, horizon):
+    """One impression for half of the users. All conversions fall evenly over two weeks."""
+    random = np.random.default_rng(0)
     held, time = random.random(users) < 0.5, DAY * (19_800 + random.random(users))
-    buyer = np.repeat(np.arange(users), random.poisson(0.1 + 0.115 * ~held))
-    advice = advise(
-        read(
-            {"user": np.arange(users), "time": time, "won": ~held, "held_out": held},
-            {"user": buyer, "time": time[buyer] + 14 * DAY * random.random(len(buyer))},
-            horizon=1,
-        ),
-        1.0,
+    buyer = np.repeat(np.arange(users), random.poisson(0.1 + effect * ~held))
+    return read(
+        {"user": np.arange(users), "time": time, "won": ~held, "held_out": held},
+        {"user": buyer, "time": time[buyer] + 14 * DAY * random.random(len(buyer))},
+        horizon,
     )
+
+
+def test_an_assumed_delay_does_not_make_the_model_surer_than_the_experiment():
+    logs = trial(8000, 0.02, horizon=14)
+    advice, modelled = advise(logs, 1.0), advise(logs, 1.0, estimator="likelihood")
+    assert modelled.estimate.effect_se < advice.estimate.effect_se / 2
+    assert abs(advice.estimate.effect - 0.01) < 3.5 * advice.estimate.effect_se
+    assert any("too weak to show its delay" in warning for warning in modelled.warnings)
+    assert not any("too weak to show its delay" in warning for warning in advice.warnings)
+
+
+def test_a_trial_whose_conversion_times_say_nothing_shows_its_effect():
+    advice = advise(trial(20_000, 0.115, horizon=1), 1.0)
     assert advice.estimate.effect > 18 * advice.estimate.effect_se
     assert abs(advice.estimate.effect - 0.115 / 2) < 3.5 * advice.estimate.effect_se
     assert advice.policy[0, 0] == pytest.approx(0.115, rel=0.15)

@@ -18,7 +18,7 @@ from ib_jax._core.xla import light_jit, staged
 from ib_jax.delays import Delay, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, FitWarning, cell_fields
-from ib_jax.estimators.free_delay import starting_delay
+from ib_jax.estimators.free_delay import LAST_FIRMNESS, starting_delay
 from ib_jax.estimators.likelihood import goodness, total
 from ib_jax.estimators.likelihood.causes import (
     Parameters,
@@ -227,8 +227,7 @@ def _with_total(
     assert e.organic_rate_se is not None
     share, step = found.means.share, _step(found, sums, problem.organic)
     step = step.within_reason() if problem.organic.ndim else step
-    # A linear step cannot chase noise, so it may undo most of the prior's pull.
-    prior = jnp.where(needed, tied.prior(firmness=1 / 12), problem.prior())
+    prior = jnp.where(needed, tied.prior(LAST_FIRMNESS), problem.prior())
     change, variance, inflation = step.effect(share, prior, offsets)
     if not found.parameters.flexible:  # Users are taken to be alike, unless they clearly are not.
         inflation = jnp.where(inflation > 1.1, inflation, 1)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ib_jax._core.threads import in_order
 from ib_jax.delays import Delay
+from ib_jax.estimators.free_delay import LAST_FIRMNESS
 from ib_jax.estimators.real_time import priors
 from ib_jax.estimators.real_time.demand import Demand
 from ib_jax.estimators.real_time.histories import Histories
@@ -38,6 +39,7 @@ class RealTimeFit(NamedTuple):
     shares: Float[np.ndarray, " conversion"]  # The chance that an ad caused each.
     log_likelihood: float
     converged: bool
+    assumes_delay: bool  # Whether the effect was too weak to show its delay.
     misfits: bool  # Whether a histogram fits far better than the family that was asked for.
 
 
@@ -111,6 +113,8 @@ def fit_real_time(
 
     del likelihood, points, terms, mirrors
     sums = _add_up(sums_of, h, progress)
+    if lags.free:
+        peak.priors[len(known)] = lags.priors(LAST_FIRMNESS)[0]
     shrunk, unshrunk = _last_step(sums, peak, surface)
 
     first = len(peak.at.demand) + len(peak.at.delay)
@@ -128,6 +132,7 @@ def fit_real_time(
         shares=sums.shares,
         log_likelihood=float(sums.height),
         converged=peak.converged,
+        assumes_delay=not lags.free,
         misfits=misfits,
     )
 

@@ -72,8 +72,8 @@ class Lags(NamedTuple):
     def stage(self, h: np.ndarray) -> np.ndarray:
         return h * self.stages // self.horizon
 
-    def priors(self) -> list[Prior]:
-        own = [Prior(np.asarray(_prior(self.start), float))] if self.free else []
+    def priors(self, firmness: float = 1.0) -> list[Prior]:
+        own = [Prior(np.asarray(_prior(self.start, firmness), float))] if self.free else []
         return own + [priors.alike(self.stages, 0.1)] * self.is_tilted
 
     def arrived(
@@ -118,8 +118,8 @@ class Lags(NamedTuple):
 
 
 @jax.jit
-def _prior(start: Delay) -> Array:
-    return FreeDelay(start).prior(smooth=True)
+def _prior(start: Delay, firmness: float) -> Array:
+    return FreeDelay(start).prior(smooth=True, firmness=firmness)
 
 
 @jax.jit
