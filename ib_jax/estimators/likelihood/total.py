@@ -28,6 +28,7 @@ from ib_jax.estimators.likelihood.score import windows
 
 _GAPS, _SPANS = 3, 4
 _PRESSED = 3.5  # Standard errors.
+_UNSURE = 0.5  # The share of an extrapolation that counts as error.
 
 
 def groups(horizon: int) -> Float[np.ndarray, " cell"]:
@@ -185,11 +186,15 @@ class Step(NamedTuple):
         group = groups(share.shape[-1])
         first = _GAPS * _SPANS * np.arange(share.size // len(group), dtype=np.int32)
         weights = add_at(jnp.zeros_like(offsets), np.add.outer(first, group).ravel(), share.ravel())
-        influence = dot(_inverse(self.matrix + prior, self.fitted), weights)
-        variance = dot(influence, weights)
+        without_delay = self.fitted & (np.arange(len(offsets)) < room[0])
+        influence, held = jax.vmap(lambda used: dot(_inverse(self.matrix + prior, used), weights))(
+            jnp.stack([self.fitted, without_delay])
+        )
+        variance, gradient = dot(influence, weights), self.gradient - dot(prior, offsets)
         inflation = 1 + ratio(dot(influence, dot(self.excess, influence)), variance)
-        change = dot(influence, self.gradient - dot(prior, offsets))
-        return change, variance, jnp.maximum(inflation, 1)
+        # The step is exact in the rates alone. What it owes to moving the delay is extrapolated.
+        extrapolated = _UNSURE * dot(influence - held, gradient)
+        return dot(influence, gradient), variance + extrapolated**2, jnp.maximum(inflation, 1)
 
     def test(self, kept: Array, tested: Array, inflation: Array) -> tuple[Array, Array]:
         """The p-value of adding the `tested` columns to the `kept`, and the gain in likelihood."""
