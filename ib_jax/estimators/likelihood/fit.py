@@ -48,7 +48,8 @@ def fit(
     Args:
         delay: A family's name, "auto" to choose one by likelihood, or a delay to start from.
             "exponential" has a rate for each round; the other names share one law among the
-            rounds. In a starting delay, a parameter given per round is fitted per round.
+            rounds. In a starting delay, a parameter given per round is fitted per round. A weak
+            effect leans on the start, so give one if delays last several rounds.
         organic: True for one constant rate. "flexible" for demand that varies with a user's age
             and the calendar, differs between users, and follows auctions whether they are won or
             lost. Both need a finite `observed_until`.
