@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from ib_jax._core import checks, devices, selection
 from ib_jax._core.blocks import Block
+from ib_jax._core.numerics import power_of_two
 from ib_jax._core.packing import event_order, pack, with_calendar
 from ib_jax._core.record import STATIC, Record
 from ib_jax._core.schedule import Blocks, apart, map_blocks, on_threads
@@ -157,13 +158,14 @@ class Episodes(Record):
 
     def events(self) -> tuple[np.ndarray, np.ndarray]:
         """NumPy arrays (episode, time), one entry per conversion, by episode and then by time."""
-        return self._slots()[1:]
+        return self._positions()[1:]
 
     def sources(self) -> np.ndarray:
         """For simulated episodes, the round (from 1) that caused each event, or 0 if organic."""
-        if self._blocks.source is None:
+        source = self._blocks.storage.source
+        if source is None:
             raise ValueError("episodes: only simulated episodes know each conversion's source.")
-        return np.asarray(self._whole(self._blocks.source)).ravel()[self._slots()[0]].astype(int)
+        return np.asarray(self._whole(source)).ravel()[self._positions()[0]].astype(int)
 
     def __len__(self) -> int:
         return self.num_episodes
@@ -187,10 +189,10 @@ class Episodes(Record):
     def _arrays(self, bids: str = "policy") -> selection.Arrays:
         """All that is recorded. With `bids="bid"`, a table's bids are written out."""
         with jax.core.eval_context():  # Concrete episodes stay so inside a caller's jit.
-            slot, episode, time = self._slots()
+            position, episode, time = self._positions()
             arrays = {"episode": episode, "time": time}
-            if self._blocks.source is not None:
-                arrays["source"] = np.asarray(self._whole(self._blocks.source)).ravel()[slot]
+            if (source := self._blocks.storage.source) is not None:
+                arrays["source"] = np.asarray(self._whole(source)).ravel()[position]
             if bids == "policy" and self._policy is not None and self._policy.ndim == 2:
                 arrays["policy"] = np.asarray(self._policy)
             for name in ("won", "observed_until", "utility", *_OPTIONAL):
@@ -217,18 +219,48 @@ class Episodes(Record):
             policy = checks.table("policy", policy, blocks.horizon, at_least=0)
         return cls(blocks, len(won), len(blocks.size), _policy=policy)
 
-    def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each event's flat position in the pages, its episode and its time."""
+    def _positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each event's flat position in the blocks' `storage`, its episode and its time."""
         if checks.is_traced(self):
             raise ValueError("episodes: events() has no fixed shape, so call it outside jit.")
         check_episodes(self)
-        time = np.asarray(self._whole(self._blocks.time))
-        slot = np.flatnonzero(time < np.inf)
-        episode = slot // time[0].size * self._blocks.width
-        episode += np.asarray(self._whole(self._blocks.owner)).ravel()[slot]
-        time = time.ravel()[slot]
+        time = np.asarray(self._whole(self._blocks.storage.time)).ravel()
+        position = np.flatnonzero(time < np.inf)
+        episode = (np.searchsorted(self._starts(), position, "right") - 1) * self._blocks.width
+        episode += np.asarray(self._whole(self._blocks.storage.owner)).ravel()[position]
+        time = time[position]
         order = event_order(episode, time)
-        return slot[order], episode[order], time[order]
+        return position[order], episode[order], time[order]
+
+    def _starts(self) -> np.ndarray:
+        """The flat position of each block's first slot."""
+        (most, slots), first_page = self._blocks.page_shape, self._blocks.first_page
+        if first_page is None:
+            return np.arange(self._num_blocks) * most * slots
+        return np.asarray(first_page, np.int64) * slots
+
+    def _slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each event's flat index into [block, *page_shape], its episode and its time."""
+        position, episode, time = self._positions()
+        block = episode // self._blocks.width
+        slot = position - self._starts()[block]
+        return block * math.prod(self._blocks.page_shape) + slot, episode, time
+
+    def _per_event(self, kernel: Callable[..., Array], *shared: Any) -> np.ndarray:
+        """[E, ...] in the order of `events()`, from `kernel(block, page, *shared)`, [slot, ...].
+
+        It visits the pages in use alone, so no block is padded to the size of the busiest.
+        """
+        most, slots = self._blocks.page_shape
+        page, slot = np.divmod(self._slots()[0], slots)
+        pages, row = np.unique(page, return_inverse=True)
+        pages = np.pad(pages, (0, power_of_two(len(pages)) - len(pages)))  # To share programs.
+        places = tuple(x.astype(np.int32) for x in np.divmod(pages, most))
+        stored = self._blocks
+        if self._mesh is not None:
+            stored = jax.tree.map(lambda leaf: np.asarray(self._whole(leaf)), stored)
+        found = map_blocks(_OfPage(kernel), Blocks.of(places), Blocks.of(stored), *shared)
+        return np.asarray(found)[row, slot]
 
     def _whole(self, leaf: Array) -> Array:
         return leaf if self._mesh is None else _gather(leaf, self._mesh)
@@ -305,6 +337,17 @@ def bids_at(
 def table_bids(block: Block, policy: Array) -> Float[Array, "round episode"]:
     """The bids that `policy` placed in a block."""
     return jnp.where(block.placed, bids_at(policy, block.kind, block.cells()), 0)
+
+
+@dataclass(frozen=True)
+class _OfPage:
+    """A kernel of one page. Equal ones share a compiled program."""
+
+    kernel: Callable[..., Array]
+
+    def __call__(self, place: tuple[Array, Array], blocks: Blocks, *shared: Any) -> Array:
+        block = blocks._at(place[0])
+        return self.kernel(block, block.page(place[1]), *shared)
 
 
 def _won(block: Block, _: None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
+from ib_jax._core.schedule import map_blocks
 
 FIELDS = ("won", "hob", "bid", "held_out", "has_auction", "auction_time", "utility")
 MODEL = ib.example_model("tiny").replace(organic_rate=0.3, observed_until=5, auction_rate=0.8)
@@ -128,3 +129,65 @@ def test_episodes_stay_one_object_to_python_and_numpy():
     for unpack in (list, reversed):
         with pytest.raises(TypeError):
             unpack(episodes)
+
+
+def with_a_heavy_buyer(users=9000, heavy=20_000):
+    """The third block has the heavy buyer, and the second has no conversions."""
+    rng = np.random.default_rng(0)
+    episode = np.r_[:1024, 2048:users, np.full(heavy, 2050)]
+    won, hob = rng.random((users, 2)) < 0.5, rng.random((users, 2))
+    time = rng.uniform(1, 7, len(episode)).astype(np.float32)
+    return ib.Episodes.from_events(won, episode, time, hob, observed_until=8), episode, time
+
+
+def test_a_heavy_buyer_costs_only_their_own_conversions():
+    def size(heavy):
+        return sum(x.nbytes for x in jax.tree.leaves(with_a_heavy_buyer(200_000, heavy)[0]))
+
+    # A slot has at most ten bytes, and rounding to a power of two at most doubles the slots.
+    assert size(100_000) - size(0) < 2 * 10 * 300_000
+
+
+def _owners_and_times(block, page):
+    return jnp.stack([(block.number * block.width + page.owner).astype(block.dtype), page.time], 1)
+
+
+def _from_slot(block, first):
+    return block.slots(first, 1500)
+
+
+@pytest.mark.parametrize("heavy", [0, 20_000], ids=["own pages", "pool"])
+def test_every_way_to_read_conversions_finds_the_same(heavy):
+    episodes, episode, time = with_a_heavy_buyer(heavy=heavy)
+    assert (episodes._blocks.pool is not None) == (heavy > 0)
+    order = np.lexsort((time, episode))
+    episode, time = episode[order], time[order]
+    np.testing.assert_array_equal(episodes.events(), (episode, time))
+    np.testing.assert_array_equal(episodes._per_event(_owners_and_times).T, (episode, time))
+
+    size = np.prod(episodes._blocks.page_shape)
+    block, slot = np.divmod(episodes._slots()[0], size)
+    times, owners = np.full((9, 2 * size + 2000), np.inf), np.zeros((9, 2 * size + 2000))
+    times[block, slot], owners[block, slot] = time, episode - 1024 * block
+    for first in (0, 700, size - 3, 2 * size):
+        page = map_blocks(_from_slot, episodes._stack, np.int32(first))
+        np.testing.assert_array_equal(page.time, times[:, first : first + 1500])
+        owner = np.where(page.time < np.inf, page.owner, 0)
+        np.testing.assert_array_equal(owner, owners[:, first : first + 1500])
+
+
+def test_kernels_give_the_same_from_a_pool(monkeypatch):
+    def results(episodes):
+        learner = ib.learners.LikelihoodUcb(MODEL.campaign, len(episodes))
+        gradient = jax.jit(jax.grad(ib.log_likelihood, 1))
+        return (
+            gradient(episodes, MODEL.beta, MODEL.delay, 0.3),
+            ib.pamm(episodes, pool_rate=True).beta,
+            learner.update(learner.init(), episodes).beta,
+        )
+
+    pooled = with_a_heavy_buyer()[0]
+    monkeypatch.setattr("ib_jax._core.packing._MOST_PADDING", np.inf)
+    padded = with_a_heavy_buyer()[0]
+    assert padded._blocks.pool is None
+    np.testing.assert_allclose(results(pooled), results(padded), rtol=1e-4, equal_nan=False)

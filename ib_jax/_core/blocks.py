@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int, Int16, UInt32
 
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record
-from ib_jax._core.schedule import repeat, repeat_small, wide
-from ib_jax._core.xla import add_at, combine_rows, row
+from ib_jax._core.schedule import Shared, repeat, repeat_small, wide
+from ib_jax._core.xla import add_at, combine_rows, row, window
 
 T = TypeVar("T")
 
@@ -42,8 +42,21 @@ class Win(NamedTuple):
     cell: Int[Array, " lane"]  # Into a flattened table.
 
 
+class Pool(Shared):
+    """The pages of all the blocks, end to end, where some need far more than the others."""
+
+    most: int = field(metadata=STATIC)  # No block uses more pages.
+    owner: Int16[Array, "page slot"]
+    time: Float[Array, "page slot"]
+    source: Int16[Array, "page slot"] | None
+
+
 class Block(Record):
-    """Episodes, on the fast axis. A stack of blocks has one more leading axis."""
+    """Episodes, on the fast axis. A stack of blocks has one more leading axis.
+
+    Its conversions lie in pages of its own, or else in a pool. A kernel reads either through
+    `page`, `slots` and `fold_pages`.
+    """
 
     horizon: int = field(metadata=STATIC)
     number: Int[Array, ""]
@@ -65,6 +78,8 @@ class Block(Record):
     kind: Int[Array, " episode"] | None = None  # In a simulation, the audience's row.
     source: Int16[Array, "page slot"] | None = None  # The round that caused it, or 0 for organic.
     utility: Float[Array, " episode"] | None = None
+    pool: Pool | None = None
+    first_page: Int[Array, ""] | None = None  # In the pool.
 
     @property
     def width(self) -> int:
@@ -73,6 +88,17 @@ class Block(Record):
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.time.dtype
+
+    @property
+    def storage(self) -> "Block | Pool":
+        """Whichever holds the conversions' `owner`, `time` and `source`."""
+        return self if self.pool is None else self.pool
+
+    @property
+    def page_shape(self) -> tuple[int, int]:
+        """The most pages that any block may use, and the slots in a page."""
+        pages, slots = self.time.shape[-2:]
+        return pages if self.pool is None else self.pool.most, slots
 
     @property
     def rounds(self) -> Int[Array, "round 1"]:
@@ -129,11 +155,24 @@ class Block(Record):
         return self.fold_pages(count, jnp.int32(0))
 
     def page(self, number: Any) -> Page:
-        return Page(number, row(self.owner, number).astype(jnp.int32), row(self.time, number))
+        if self.pool is None:
+            return Page(number, row(self.owner, number).astype(jnp.int32), row(self.time, number))
+        owner, time = (row(x, self.first_page + number) for x in (self.pool.owner, self.pool.time))
+        return Page(number, owner.astype(jnp.int32), jnp.where(number < self.pages, time, np.inf))
+
+    def slots(self, first: Any, count: int) -> Page:
+        """`count` slots in a row, from the block's slot `first`. Those past its end are empty."""
+        size = self.page_shape[1]
+        start = first if self.first_page is None else first + self.first_page * size
+        owner, time = (
+            window(x.ravel(), start, count) for x in (self.storage.owner, self.storage.time)
+        )
+        in_use = first + jnp.arange(count, dtype=jnp.int32) < self.pages * size
+        return Page(first // size, owner.astype(jnp.int32), jnp.where(in_use, time, np.inf))
 
     def fold_pages(self, step: Callable[[T, Page], T], start: T) -> T:
         """`step(state, page)` for each page in use, and perhaps for empty ones."""
-        return repeat(self.pages, len(self.time), lambda i, x: step(x, self.page(i)), start)
+        return repeat(self.pages, self.page_shape[0], lambda i, x: step(x, self.page(i)), start)
 
     def fold_wins(
         self, bits: UInt32[Array, "word lane"], step: Callable[[Array, Win, T], T], start: T

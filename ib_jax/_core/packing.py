@@ -6,10 +6,13 @@ import jax
 import numpy as np
 
 from ib_jax._core import checks
-from ib_jax._core.blocks import Block, block_width, pack_wins, page_shape
+from ib_jax._core.blocks import Block, Pool, block_width, pack_wins, page_shape
 from ib_jax._core.features import check_features
-from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
+
+_MOST_PADDING = (
+    4  # Blocks have pages of their own while that takes at most this many times the room.
+)
 
 
 def pack(
@@ -55,21 +58,12 @@ def pack(
         padded[:num_episodes] = rows
         return np.ascontiguousarray(padded.reshape(num_blocks, width, -1).swapaxes(1, 2))
 
-    shape, slot, counts = _slots(episode[order], width, num_blocks)
-
-    def paginate(values: np.ndarray, fill: Any = 0) -> np.ndarray:
-        pages = np.full(shape, fill, values.dtype)
-        pages.reshape(-1)[slot] = values[order]
-        return pages
-
+    source = None if source is None else source[order].astype(np.int16)
     blocks = dict(
         size=np.minimum(num_episodes - width * np.arange(num_blocks), width).astype(np.int32),
         number=np.arange(num_blocks, dtype=np.int32),
         win_bits=pack_wins(lay_out(won)),
-        pages=(-(-counts // shape[2])).astype(np.int32),
-        owner=paginate((episode % width).astype(np.int16)),
-        time=paginate(time, np.inf),
-        source=None if source is None else paginate(source.astype(np.int16)),
+        **_paginate(episode[order], time[order], source, width, num_blocks),
         utility=None
         if utility is None
         else lay_out(checks.finite("utility", utility)[:, None])[:, 0],
@@ -164,16 +158,38 @@ def event_order(episode: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.argsort(episode + 1j * time.astype(np.float64), kind="stable")
 
 
-def _slots(episode: np.ndarray, width: int, num_blocks: int) -> tuple[Any, ...]:
-    """The pages' shape, each sorted conversion's flat position in them, and each block's count."""
+def _paginate(
+    episode: np.ndarray, time: np.ndarray, source: np.ndarray | None, width: int, num_blocks: int
+) -> dict[str, Any]:
+    """The fields of `Block` that hold these sorted conversions.
+
+    Sizes are powers of two, so that data sets of one size mostly share their compiled programs.
+    Data sets of any size do if each block has its own pages, so a pool is the exception.
+    """
     block = episode // width
     counts = np.bincount(block, minlength=num_blocks)
-    # A power of two, so that data sets of one size mostly share their compiled programs.
-    shape = (num_blocks, *page_shape(power_of_two(max(counts.max(), width))))
-    check_fits(
-        int(np.prod(shape)) * (2 + checks.float_type().itemsize),
-        f"episode: the busiest {width} episodes have {counts.max():,} conversions, so storing all",
-        "Remove the users whose conversions are out of all proportion.",
-    )
-    first = shape[1] * shape[2] * np.arange(num_blocks) - (np.cumsum(counts) - counts)
-    return shape, first[block] + np.arange(len(episode)), counts
+    most, slots = page_shape(power_of_two(max(counts.max(), width)))
+    pages = (-(-counts // slots)).astype(np.int32)
+    place = np.arange(len(episode)) - (np.cumsum(counts) - counts)[block]
+    columns = {"owner": (episode % width).astype(np.int16), "time": time, "source": source}
+
+    def lay_out(first_page: np.ndarray, *shape: int) -> dict[str, Any]:
+        position = first_page[block] * slots + place
+        laid: dict[str, Any] = dict.fromkeys(columns)
+        for name, values in columns.items():
+            if values is not None:
+                laid[name] = np.full((*shape, slots), np.inf if name == "time" else 0, values.dtype)
+                laid[name].reshape(-1)[position] = values
+        return laid
+
+    if num_blocks * most <= _MOST_PADDING * np.maximum(pages, 1).sum():
+        return lay_out(most * np.arange(num_blocks), num_blocks, most) | {"pages": pages}
+    first_page = np.cumsum(pages, dtype=np.int64) - pages
+    pool = Pool(most, **lay_out(first_page, power_of_two(pages.sum())))
+    return {
+        "owner": np.zeros((num_blocks, 0, slots), np.int16),
+        "time": np.zeros((num_blocks, 0, slots), time.dtype),
+        "pages": pages,
+        "pool": pool,
+        "first_page": first_page.astype(np.int32),
+    }

@@ -49,6 +49,29 @@ def wide() -> bool:
     return (_TUNE_FOR or _backend()) != "cpu"
 
 
+class Shared(Record):
+    """Within stored blocks, a record that they all read. Its arrays have no axis of blocks.
+
+    A kernel of `map_blocks` must not return one, since it would be copied for each block.
+    """
+
+
+def _is_shared(node: Any) -> bool:
+    return isinstance(node, Shared)
+
+
+def without_shared(stored: T) -> T:
+    """The arrays that do have an axis of blocks."""
+    return jax.tree.map(lambda x: None if _is_shared(x) else x, stored, is_leaf=_is_shared)
+
+
+def with_shared(part: T, stored: T) -> T:
+    """A part of `without_shared(stored)`, with the shared records put back."""
+    return jax.tree.map(
+        lambda x, own: x if _is_shared(x) else own, stored, part, is_leaf=_is_shared
+    )
+
+
 class Blocks(Record):
     """What a kernel visits: every `stride`-th of `count` blocks from `first`.
 
@@ -65,7 +88,7 @@ class Blocks(Record):
 
     @classmethod
     def of(cls, stored: Any, mesh: Mesh | None = None) -> "Blocks":
-        return cls(stored, len(jax.tree.leaves(stored)[0]), mesh)
+        return cls(stored, len(jax.tree.leaves(without_shared(stored))[0]), mesh)
 
     @property
     def each(self) -> int:
@@ -87,7 +110,8 @@ class Blocks(Record):
         if self.stored is None:
             return number
         pick = xla.take if jnp.ndim(number) else xla.row
-        return jax.tree.map(lambda leaf: pick(leaf, number), self.stored)
+        own = jax.tree.map(lambda leaf: pick(leaf, number), without_shared(self.stored))
+        return with_shared(own, self.stored)
 
 
 class Highest(Record):
@@ -403,7 +427,8 @@ def _add_local(adding: _Sum, blocks: Blocks, shared: Any) -> Any:
 
     def add_wave(wave: Array, sums: Any) -> Any:
         place = wave * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        more = jax.vmap(step)(sums, blocks._at(first + stride * jnp.minimum(place, count - 1)))
+        own = without_shared(blocks._at(first + stride * jnp.minimum(place, count - 1)))
+        more = jax.vmap(lambda sums, own: step(sums, with_shared(own, example)))(sums, own)
         return jax.tree.map(functools.partial(jax.vmap(jnp.where), place < count), more, sums)
 
     def add_run(run: Any) -> Any:
@@ -427,7 +452,8 @@ def _map_blocks(kernel: Callable[..., Any], blocks: Blocks, shared: Any) -> Any:
         if stored is None:
             first = devices.index(blocks.mesh) * blocks.each
             stored = first + jnp.arange(blocks.each, dtype=jnp.int32)
-        return map_rows(lambda block: kernel(block, *shared), stored)
+        own = without_shared(stored)
+        return map_rows(lambda own: kernel(with_shared(own, stored), *shared), own)
 
     def spread(stored: Any, shared: Any) -> Any:
         return devices.on_each(blocks.mesh, local, stored, shared, spread_result=True)
@@ -480,7 +506,7 @@ def _run_on_threads(
         stored = jax.tree.map(np.asarray, blocks.stored)
     # The program runs on the first device, wherever an argument was made.
     shared = jax.tree.map(lambda x: np.asarray(x) if _elsewhere(x) else x, shared)
-    size = len(jax.tree.leaves(stored)[0])
+    own, size = without_shared(stored), Blocks.of(stored).size
     window = min(longest, 1 << size.bit_length() - 1)
     runs = -(-max(count, 1) // (window * threads.cores())) * threads.cores()
     length = max(-(-count // runs), 1)
@@ -492,7 +518,8 @@ def _run_on_threads(
             rows, start = slice(edge, edge + window), start - edge
         else:
             rows, start = np.minimum(start + stride * np.arange(window), size - 1), 0  # type: ignore[assignment]
-        return jax.tree.map(lambda x: x[rows], stored), np.int32(start), np.int32(more), shared
+        seen = with_shared(jax.tree.map(lambda x: x[rows], own), stored)
+        return seen, np.int32(start), np.int32(more), shared
 
     leaves, tree = jax.tree.flatten(arguments(0))
     executable = _executable(run, kernel, tree, tuple(map(jax.typeof, leaves)), checks.float_type())

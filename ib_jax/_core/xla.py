@@ -103,6 +103,15 @@ def row(rows: Array, index: Any) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
+def window(x: Shaped[Array, " n"], start: Any, count: int) -> Shaped[Array, " count"]:
+    """`x[start : start + count]`, with zeros past the end, where a plain slice would move back."""
+    size = min(count, len(x))
+    inside = jnp.minimum(start, len(x) - size)
+    part = lax.dynamic_slice_in_dim(x, inside, size, allow_negative_indices=False)
+    padded = jnp.pad(part, (0, count))
+    return lax.dynamic_slice_in_dim(padded, start - inside, count, allow_negative_indices=False)
+
+
 def set_row(rows: Array, index: Any, values: Array) -> Array:
     """`rows.at[index].set(values)` in the form that XLA fuses with the making of `values`."""
     return lax.dynamic_update_index_in_dim(rows, values, index, 0, allow_negative_indices=False)

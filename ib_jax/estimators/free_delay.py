@@ -111,5 +111,5 @@ def starting_delay(episodes: Episodes, delay: str | Delay) -> Delay:
 def longest_lag(episodes: Episodes) -> float:
     """A little more than any lag in the data: from round 1 to the last conversion."""
     with jax.ensure_compile_time_eval():
-        time = np.asarray(episodes._whole(episodes._blocks.time))
+        time = np.asarray(episodes._whole(episodes._blocks.storage.time))
     return (float(np.max(time, where=time < np.inf, initial=2)) - 1) * 1.001

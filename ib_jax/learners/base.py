@@ -16,7 +16,7 @@ from ib_jax._core import checks, devices
 from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record, assign
-from ib_jax._core.schedule import Blocks, map_blocks
+from ib_jax._core.schedule import Blocks, map_blocks, with_shared, without_shared
 from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, Prices, check_dropped, check_episodes
 from ib_jax.model import Campaign
@@ -139,23 +139,24 @@ def _standard_parts(episodes: Episodes) -> Iterator[Block]:
     """The episodes in stacks of two standard shapes: each new shape takes seconds to compile."""
     blocks = episodes._blocks.replace(bid=None, source=None, utility=None)
     if episodes._mesh is not None or checks.is_traced(blocks):
-        yield map_blocks(_priced, Blocks.of(blocks, episodes._mesh), episodes._prices)
+        yield blocks.replace(hob=map_blocks(_hob, episodes._stack, episodes._prices))
         return
     used = -(-episodes.num_episodes // blocks.width)
     count = 2 if used <= 16 else 32
     for first in range(0, used, count):
-        yield _standard_part(blocks, episodes._prices, first, count)
+        part = _standard_part(without_shared(blocks), episodes._prices, first, count)
+        yield with_shared(part, blocks)
 
 
-def _priced(block: Block, prices: Prices | None) -> Block:
-    return block if prices is None else block.replace(hob=prices(block))
+def _hob(block: Block, prices: Prices | None) -> Array | None:
+    return block.hob if prices is None else prices(block)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _standard_part(blocks: Block, prices: Prices | None, first: Array, count: int) -> Block:
     index = first + jnp.arange(count)
     part = jax.tree.map(lambda leaf: leaf.at[index].get(mode="fill", fill_value=0), blocks)
-    part = jax.vmap(_priced, (0, None))(part, prices)
+    part = part.replace(hob=jax.vmap(_hob, (0, None))(part, prices))
     pages = max(blocks.time.shape[1], power_of_two(1.25 * blocks.horizon))
 
     def widen(name: str, leaf: Array) -> Array:

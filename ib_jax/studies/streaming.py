@@ -196,7 +196,7 @@ def summarize(episodes: Episodes, *, likelihood_at: Any = None) -> Summary:
     at = _parameters(
         likelihood_at, episodes.horizon, episodes.observed_until, episodes._num_features
     )
-    slots = math.prod(episodes._blocks.time.shape[1:])
+    slots = math.prod(episodes._blocks.page_shape)
     ranges = bid_ranges(episodes._stack, episodes._policy)
     sums = _running_sums(episodes._stack, slots, None, at, ranges)
     _, total = collections.deque(sums, 1).pop()

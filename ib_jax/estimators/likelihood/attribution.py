@@ -54,7 +54,9 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
             )
     slot, episode, time = episodes._slots()
     check_fits(
-        (episodes._blocks.time.size + len(slot)) * episodes.horizon * time.itemsize,
+        (episodes._num_blocks * int(np.prod(episodes._blocks.page_shape)) + len(slot))
+        * episodes.horizon
+        * time.itemsize,
         f"episodes: attributing {len(slot):,} conversions",
         "Attribute fewer episodes at a time.",
     )
@@ -75,7 +77,7 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
 
 def _shares(block: Block, parameters: Parameters) -> Float[Array, "page slot*(round+1)"]:
     """The last column is organic."""
-    (pages, slots), columns = block.time.shape, block.horizon + 1
+    (pages, slots), columns = block.page_shape, block.horizon + 1
     first = columns * jnp.arange(slots, dtype=jnp.int32)
 
     def add_cause(shares: Array, cause: Cause) -> Array:

@@ -115,10 +115,10 @@ def survey(blocks: Blocks) -> tuple[Blocks, Totals]:
     totals = _add(parts)
     if totals.gram is not None and not checks.is_traced(totals.gram):
         check_independent(np.asarray(totals.gram)[1:, 1:], "episodes")
-    return Blocks.of(stored, blocks.mesh), totals
+    return Blocks.of(stored or blocks.stored, blocks.mesh), totals
 
 
-def _prepare(block: Block) -> tuple[Block, Totals]:
+def _prepare(block: Block) -> tuple[Block | None, Totals]:
     def add_orphans(total: Array, page: Page) -> Array:
         orphan = (count_wins(wins_before(block, page)) == 0) & (page.time < np.inf)
         return total + orphan.sum(dtype=jnp.int32)
@@ -129,7 +129,9 @@ def _prepare(block: Block) -> tuple[Block, Totals]:
     if block.features is not None:
         users = jnp.vstack([block.real[None].astype(block.dtype), block.features])
         totals += dot(block.features, wins.astype(block.dtype)), dot(users, users.T)
-    return deepest_first(block), Totals(*(x.astype(block.dtype) for x in totals))
+    return None if block.pool else deepest_first(block), Totals(
+        *(x.astype(block.dtype) for x in totals)
+    )
 
 
 @light_jit

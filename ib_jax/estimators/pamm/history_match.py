@@ -17,7 +17,7 @@ from jaxtyping import Float, Int, UInt32
 from ib_jax._core import devices
 from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
-from ib_jax._core.schedule import Blocks, add_up, apart, program
+from ib_jax._core.schedule import Blocks, add_up, apart, program, without_shared
 from ib_jax._core.xla import add_at, paired, take
 from ib_jax.estimators.pamm.by_user import Squares
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
@@ -68,7 +68,9 @@ def _match(blocks: Blocks) -> _Matching:
         return early, _match_late(stored, lasting, group, _depth(early), blocks.mesh)
 
     return _Matching(
-        *devices.on_each(blocks.mesh, local, blocks.stored, spread_result=(False, True))
+        *devices.on_each(
+            blocks.mesh, local, without_shared(blocks.stored), spread_result=(False, True)
+        )
     )
 
 
