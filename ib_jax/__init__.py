@@ -12,7 +12,7 @@ from ib_jax.estimators.estimate import Estimate, FitWarning
 from ib_jax.estimators.holdout.solve import fit_holdout
 from ib_jax.estimators.likelihood.attribution import attribute
 from ib_jax.estimators.likelihood.fit import fit
-from ib_jax.estimators.likelihood.score import log_likelihood
+from ib_jax.estimators.likelihood.log_likelihood import log_likelihood
 from ib_jax.estimators.pamm.solve import pamm
 from ib_jax.examples import example_model
 from ib_jax.files.archives import load_episodes, save_episodes

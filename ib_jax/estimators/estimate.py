@@ -34,6 +34,14 @@ class Covariance(Record):
         )
 
 
+class FittedDemand(Record):
+    """The coefficients of organic demand that has several terms."""
+
+    delayed: Array
+    fixed: Array
+    win_rate: Array | None  # If it is flexible.
+
+
 class Estimate(Record):
     """Estimated effects. A field that an estimator does not produce is None.
 
@@ -70,7 +78,7 @@ class Estimate(Record):
     log_likelihood: Array | None = None
     delay_p_value: Array | None = None
     _covariance: Covariance | None = None
-    _organic_rates: Array | None = None  # Of each term of flexible demand.
+    _demand: FittedDemand | None = None
 
 
 def cell_fields(beta: Array, variance: Array, determined: Array) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """A delay's parameters as one unconstrained vector, and where each named family starts."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax.scipy.linalg import block_diag
 
 from ib_jax import delays
 from ib_jax._core import checks
-from ib_jax._core.record import leaf_names, unchecked
+from ib_jax._core.record import Record, leaf_names, unchecked
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes
 
@@ -18,8 +16,7 @@ LAST_FIRMNESS = 1 / 12
 """A last, linear step cannot chase noise, so it may undo most of the prior's pull."""
 
 
-@dataclasses.dataclass(frozen=True)
-class FreeDelay:
+class FreeDelay(Record):
     """Delays like `start`, as offsets from it: of the log, for a positive parameter."""
 
     start: Delay

@@ -1,1 +1,4 @@
-"""The likelihood of the conversion times, and what is built on it."""
+"""The Poisson engine behind `fit`, `log_likelihood`, `attribute` and `advise`.
+
+docs/method.md gives its equations, and says which file holds each.
+"""

@@ -1,6 +1,6 @@
-"""The likelihood of the conversion times, and its gradient.
+"""The log-likelihood and its score, in one pass over the pairs.
 
-log L = sum over conversions of log intensity(t) - integral of intensity over the window
+log L = sum over conversions of log intensity(t) - integral of the intensity over the windows
 """
 
 import functools
@@ -8,245 +8,154 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ib_jax._core import checks
-from ib_jax._core.blocks import Block, Win
-from ib_jax._core.features import as_tables, by_feature, table_at
-from ib_jax._core.record import unchecked
-from ib_jax._core.schedule import Blocks, add_up, merge
-from ib_jax._core.xla import add_at, paired, unpaired
+from ib_jax._core.numerics import ratio
+from ib_jax._core.record import leaf_names, unchecked
+from ib_jax._core.schedule import add_up, merge
+from ib_jax._core.xla import add_at, dot, light_jit, paired, take, unpaired
 from ib_jax.delays import Delay, seen_by
-from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.estimators.likelihood import background
-from ib_jax.estimators.likelihood.causes import (
-    Cause,
-    Causes,
-    Parameters,
-    by_round_fields,
-    check_parameters,
-    fold_causes,
-    start_time,
-)
+from ib_jax.estimators.likelihood.data import Data, Exposures, Part
+from ib_jax.estimators.likelihood.design import Coefficients, Design
+from ib_jax.estimators.likelihood.intensity import Intensity, Pairs, expected
+from ib_jax.estimators.likelihood.pairs import Chunk
 
 
-class Exposure(NamedTuple):
-    """The integral of the intensity is sum(beta * seen) + organic_rate * window."""
+class Observed(NamedTuple):
+    """The sum over the points."""
 
-    wins: Float[Array, "round gap"]
-    loads: Float[Array, "*feature round gap"]  # Wins, each times its user's features.
-    seen: Float[Array, "*feature round gap"]  # And times the share of its effect in the window.
-    window: Float[Array, "*term"]
-    delay: Delay  # The integral's gradient.
-
-
-class Credit(NamedTuple):
-    """Sums over conversions."""
-
-    log_intensity: Float[Array, ""]
-    causeless: Int[Array, ""]
-    pull: Float[Array, "*feature round gap"]
-    squares: Float[Array, "*feature round gap"]  # Of the pulls.
-    organic_pull: Float[Array, "*term"]
-    organic_squares: Float[Array, "*term"]
-    delay: Delay  # The gradient of `log_intensity`.
+    value: Float[Array, ""]
+    gradient: Coefficients
+    information: Float[Array, "slot *feature *feature"]  # Within each cell.
+    conversions: Float[Array, ""]
 
 
-def seen_share(block: Block, delay: Delay, win: Win) -> Float[Array, " episode"]:
-    """The share of each win's conversions that fall inside the window."""
-    start = start_time(block, win.round, jnp.arange(block.width, dtype=jnp.int32))
-    return jnp.where(win.found, seen_by(delay, block.until - start, win.round), 0)
+class Expected(NamedTuple):
+    """The integral. Its gradient in a coefficient is that coefficient's exposure."""
+
+    value: Float[Array, ""]
+    gradient: Coefficients
 
 
-def window(block: Block) -> Float[Array, " episode"]:
-    """Rounds of observation. An endless window has no organic rate."""
-    return jnp.where(block.real & (block.until < np.inf), block.until - 1, 0)
+class Sums(NamedTuple):
+    observed: Observed
+    expected: Expected
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.observed.value - self.expected.value
+
+    @property
+    def score(self) -> Coefficients:
+        return jax.tree.map(jnp.subtract, self.observed.gradient, self.expected.gradient)
 
 
-def windows(block: Block, parameters: Parameters) -> Float[Array, "*term episode"]:
-    """The integral of each organic term."""
-    terms = background.integrals(block, parameters.delay) if parameters.flexible else window(block)
-    return parameters.organic_terms(terms, parameters.features_in(block, organic=True))
+def evaluate(data: Data, at: Coefficients, floor: Any, stride: Any = 1) -> Sums:
+    """On every `stride`-th block. A table of exposures counts by their share of the conversions."""
+    sample = data.sample(stride)
+    found = add_up(observed, sample, data.design, at, floor)
+    if data.exposures is None:
+        return Sums(found, add_up(integral, sample, data.design, at))
+    return Sums(found, _tabulated(data.exposures, at, found.conversions, data.conversions))
 
 
-def exposure(block: Block, parameters: Parameters) -> Exposure:
-    def organic(delay: Delay) -> Array:
-        return windows(block, parameters.replace(delay=delay)).sum(axis=-1)
-
-    wins, loads, seen, gradient = _seen_wins(block, parameters)
-    watched, pull_back = jax.vjp(organic, parameters.delay)
-    gradient = merge(gradient, pull_back(parameters.organic_rate)[0])
-    return Exposure(wins, loads, seen, watched, gradient)
+def by_round_fields(delay: Delay) -> list[str]:
+    return [name for name in leaf_names(delay) if name not in delay.vectors]
 
 
-def _seen_wins(block: Block, parameters: Parameters) -> tuple[Array, Array, Array, Delay]:
-    beta, delay, features = parameters.beta, parameters.delay, parameters.features_in(block)
-    # A first feature of 1 counts the wins in the same scatter.
-    counting = None if features is None else jnp.vstack([jnp.ones_like(features[:1]), features])
-    zero = jnp.zeros((block.horizon**2, *(d + 1 for d in parameters.features)), block.dtype)
+def slope_in(name: str, pairs: Pairs, delay: Delay) -> Float[Array, " pair"]:
+    """Of the log density in a field. A pair reads only one round's, so one direction serves all."""
 
-    def split(sums: Array) -> tuple[Array, Array]:
-        tables = as_tables(sums, block.horizon)
-        return (tables, tables) if features is None else (tables[0], tables[1:])
+    def log_density(value: Array) -> Array:
+        return pairs.log_density(unchecked(delay, **{name: value}))
 
-    if block.until.ndim == 0 and block.auction_time is None:  # A round's wins are all alike.
+    value = getattr(delay, name)
+    return jax.jvp(log_density, (value,), (jnp.ones_like(value),))[1]
 
-        def count(_: Array, win: Win, table: Array) -> Array:
-            return add_at(table, win.cell, by_feature(win.found.astype(block.dtype), counting))
 
-        wins, loads = split(block.fold_wins(block.win_bits, count, zero))
-        lag = block.until - start_time(block, block.rounds, 0)
-        seen, pull_back = jax.vjp(
-            lambda delay: loads * jnp.broadcast_to(seen_by(delay, lag, block.rounds), loads.shape),
-            delay,
+class _Tally(NamedTuple):
+    """An `Observed` in the making."""
+
+    by_slot: tuple[Array, ...]  # Paired: each slope of the delay, then the cells' own sums.
+    by_feature: tuple[Array, ...]  # With features, the cells' own sums are here.
+    delayed: Float[Array, " delayed"]
+    others: tuple[Any, ...]
+
+
+def observed(part: Part, design: Design, at: Coefficients, floor: Array) -> Observed:
+    """The gradient is written out, which takes half the time of `jax.grad`."""
+    delay, names, features = at.delay, by_round_fields(at.delay), at.cells.shape[1:]
+    vectors = {name: getattr(delay, name) for name in delay.vectors}
+
+    def add(tally: _Tally, chunk: Chunk) -> _Tally:
+        found = Intensity.of(chunk, design.horizon, at, floor)
+        pairs = found.pairs
+        # The derivative of the sum in the pair's effect, and the chance that it was the cause.
+        credit = found.density * take(found.weight, pairs.point)
+        share = credit * found.effect
+        square = (credit if chunk.probe_rate is None else _rooted(found)) ** 2
+
+        columns = [jnp.where(share == 0, 0, share * slope_in(x, pairs, delay)) for x in names]
+        rows: tuple[Array, ...] = ()
+        if pairs.features is None:
+            columns += credit, square
+        else:
+            products = pairs.features[:, :, None] * pairs.features[:, None]
+            rows = credit[:, None] * pairs.features, square[:, None, None] * products
+        of_vectors = jax.vjp(lambda x: pairs.log_density(unchecked(delay, **x)), vectors)[1]
+        others = (
+            found.value.sum(),
+            chunk.counted.sum(dtype=jnp.int32),
+            dot(found.weight * found.per_unit, chunk.fixed),
+            of_vectors(share)[0],
         )
-        return wins, loads, seen, pull_back(beta)[0]
-
-    def add(_: Array, win: Win, sums: tuple[Array, Delay]) -> tuple[Array, Delay]:
-        seen, pull_back = jax.vjp(lambda delay: seen_share(block, delay, win), delay)
-        terms = by_feature(paired(win.found.astype(seen.dtype), seen)[0], counting)
-        slope = pull_back(table_at(beta, win.cell, features))[0]
-        return add_at(sums[0], win.cell, terms), merge(sums[1], slope)
-
-    start = paired(zero, zero)[0], jax.tree.map(jnp.zeros_like, delay)
-    table, gradient = block.fold_wins(block.win_bits, add, start)
-    return *split(table.real), split(table.imag)[1], gradient
-
-
-def vector_score(delay: Delay, lag: Array, h: Array, share: Array) -> dict[str, Array]:
-    """The gradient of sum(share * log f) in the fields that are not read by round."""
-
-    def log_pdf(fields: dict[str, Array]) -> Array:
-        return unchecked(delay, **fields).log_pdf(lag, h)
-
-    return jax.vjp(log_pdf, {name: getattr(delay, name) for name in delay.vectors})[1](share)[0]
-
-
-class Crediting(NamedTuple):
-    """A `Credit` in the making."""
-
-    tables: tuple[Array, ...]  # By cell, in pairs: pull, pull times each slope, and pull squared.
-    vectors: dict[str, Array]
-    totals: tuple[Any, ...]
-
-    @classmethod
-    def start(cls, parameters: Parameters, with_squares: bool = True) -> "Crediting":
-        beta, delay, zero = parameters.beta, parameters.delay, jnp.zeros((), parameters.beta.dtype)
-        table = jnp.zeros((beta.shape[-1] ** 2, *parameters.features), beta.dtype)
-        tables = paired(*[table] * (1 + len(by_round_fields(delay)) + with_squares))
-        vectors = {
-            name: jax.tree.map(jnp.zeros_like, getattr(delay, name)) for name in delay.vectors
-        }
-        organic = jnp.zeros(jnp.shape(parameters.organic_rate), beta.dtype)
-        return cls(
-            tables,
-            vectors,
-            (zero, jnp.int32(0), organic, organic, jax.tree.map(jnp.zeros_like, delay)),
+        add_by_slot = functools.partial(jax.tree.map, lambda x, y: add_at(x, pairs.slot, y))
+        return _Tally(
+            add_by_slot(tally.by_slot, paired(*columns)),
+            add_by_slot(tally.by_feature, rows),
+            add_at(tally.delayed, pairs.columns, pairs.values * credit[None]),
+            merge(tally.others, others),
         )
 
-    def add(self, causes: Causes) -> "Crediting":
-        delay, columns = causes.parameters.delay, len(unpaired(self.tables))
-
-        def add_cause(sums: Crediting, cause: Cause) -> Crediting:
-            pull = cause.pull
-            moved = (jnp.where(pull > 0, pull * cause.slopes[x], 0) for x in by_round_fields(delay))
-            pull, *others = (by_feature(x, causes.features) for x in (pull, *moved))
-            pairs = zip(sums.tables, paired(*[pull, *others, pull**2][:columns]), strict=True)
-            return sums._replace(
-                tables=tuple(add_at(table, cause.cell, terms) for table, terms in pairs),
-                vectors=merge(
-                    sums.vectors, vector_score(delay, cause.lag, cause.round, cause.share)
-                ),
-            )
-
-        log, organic = causes.log_intensity, causes.organic_pulls
-        echo = jax.tree.map(jnp.zeros_like, delay)
-        if causes.parameters.flexible:
-            pull_back = jax.vjp(lambda delay: causes.echo(delay, *causes.page.finite()), delay)[1]
-            (echo,) = pull_back(causes.organic_pull)
-        totals = (
-            log.sum(),
-            jnp.isinf(log).sum(dtype=jnp.int32),
-            organic.sum(-1),
-            (organic**2).sum(-1),
-            echo,
-        )
-        return causes.fold(add_cause, self)._replace(totals=merge(self.totals, totals))
-
-    def finish(self, parameters: Parameters) -> Credit:
-        beta, delay, names = parameters.beta, parameters.delay, by_round_fields(parameters.delay)
-        pull, *others = (as_tables(table, beta.shape[-1]) for table in unpaired(self.tables))
-        all_but_round = *range(beta.ndim - 2), -1
-        gradient = {
-            name: (beta * moved).sum(axis=all_but_round if jnp.ndim(getattr(delay, name)) else None)
-            for name, moved in zip(names, others, strict=False)
-        }
-        squares = others[-1] if len(others) > len(names) else jnp.zeros_like(pull)
-        log_intensity, causeless, organic_pull, organic_squares, echo = self.totals
-        delay = merge(unchecked(delay, **gradient, **self.vectors), echo)
-        return Credit(log_intensity, causeless, pull, squares, organic_pull, organic_squares, delay)
-
-
-def credit(block: Block, parameters: Parameters, with_squares: bool = True) -> Credit:
-    start = Crediting.start(parameters, with_squares)
-    return fold_causes(block, parameters, Crediting.add, start).finish(parameters)
-
-
-def value_and_gradient(
-    block: Block, parameters: Parameters, gained: Credit, due: Exposure
-) -> tuple[Float[Array, ""], Parameters]:
-    expected = (parameters.beta * due.seen).sum() + (parameters.organic_rate * due.window).sum()
-    delay = jax.tree.map(jnp.subtract, gained.delay, due.delay)
-    gradient = Parameters(gained.pull - due.seen, delay, gained.organic_pull - due.window)
-    return jnp.where(block.dropped > 0, np.nan, gained.log_intensity - expected), gradient
-
-
-def score(block: Block, parameters: Parameters) -> tuple[Float[Array, ""], Parameters]:
-    """One block's log-likelihood and its gradient."""
-    gained = credit(block, parameters, with_squares=False)
-    return value_and_gradient(block, parameters, gained, exposure(block, parameters))
-
-
-def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: Any = 0.0) -> Array:
-    """The log-likelihood of the conversion times, given the wins.
-
-    It is differentiable in `beta`, `delay` and `organic_rate`, to any order and in constant memory.
-    It is -inf if some conversion cannot happen under these parameters. For episodes with d
-    features, `beta` may be [d, H, H], and then `organic_rate` may be [d].
-    """
-    check_episodes(episodes)
-    known = episodes.horizon, episodes.observed_until, episodes._num_features
-    return _log_likelihood(episodes._stack, check_parameters(*known, beta, delay, organic_rate))
-
-
-def _off_mesh(sums: Any) -> Any:
-    """Outside `jit`, JAX cannot differentiate a value that lies on an explicit mesh."""
-    return sums if checks.is_traced(sums) else checks.to_device(jax.tree.map(np.asarray, sums))
-
-
-@jax.custom_jvp
-def _log_likelihood(blocks: Blocks, parameters: Parameters) -> Array:
-    return _off_mesh(add_up(_value, blocks, parameters))
-
-
-def _value(block: Block, parameters: Parameters) -> Array:
-    def add_page(total: Array, causes: Causes) -> Array:
-        return total + causes.log_intensity.sum()
-
-    due = exposure(block, parameters)
-    expected = (parameters.beta * due.seen).sum() + (parameters.organic_rate * due.window).sum()
-    return jnp.where(block.dropped > 0, np.nan, fold_causes(block, parameters, add_page, -expected))
-
-
-# Real zeros for the episodes would have to be spread over their mesh.
-@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
-def _log_likelihood_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
-    value, gradient = _off_mesh(add_up(score, *primals))
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
-    moved = (
-        (slope * change).sum() for slope, change in pairs if not isinstance(change, SymbolicZero)
+    zeros, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros(len(at.cells), at.cells.dtype)
+    start = _Tally(
+        paired(*[zero] * (len(names) + (0 if features else 2))),
+        (zeros.cells, jnp.zeros(at.cells.shape + features, zero.dtype)) if features else (),
+        zeros.delayed,
+        (zero[0], jnp.int32(0), zeros.fixed, {x: getattr(zeros.delay, x) for x in vectors}),
     )
-    return value, functools.reduce(jnp.add, moved)
+    tally = part.fold(design, add, start, ends=False)
+
+    *slopes, cells, information = *unpaired(tally.by_slot), *tally.by_feature
+    value, conversions, fixed, fields = tally.others
+    for name, slope in zip(names, slopes, strict=True):
+        by_round = slope.reshape(design.horizon, -1).sum(axis=1)
+        fields[name] = by_round if jnp.ndim(getattr(delay, name)) else by_round.sum()
+    gradient = Coefficients(cells, tally.delayed, fixed, unchecked(delay, **fields))
+    return Observed(value, gradient, information, conversions.astype(value.dtype))
+
+
+def _rooted(found: Intensity) -> Float[Array, " pair"]:
+    return found.density * take(found.root, found.pairs.point)
+
+
+def integral(part: Part, design: Design, at: Coefficients) -> Expected:
+    def add(total: Expected, ends: Chunk) -> Expected:
+        found = jax.value_and_grad(lambda at: expected(ends, design.horizon, at).sum())(at)
+        return merge(total, Expected(*found))
+
+    start = Expected(jnp.zeros((), at.cells.dtype), jax.tree.map(jnp.zeros_like, at))
+    return part.fold(design, add, start, ends=True)
+
+
+@light_jit
+def _tabulated(table: Exposures, at: Coefficients, sampled: Array, conversions: Array) -> Expected:
+    def total(at: Coefficients) -> Array:
+        rounds = jnp.arange(len(table.lags), dtype=jnp.int32)[:, None]
+        cells = at.cells.reshape(*table.cells.shape[:2], 1, *at.cells.shape[1:]) * table.cells
+        effects = cells.sum(axis=(1, *range(3, cells.ndim))) + dot(at.delayed, table.delayed)
+        caused = (effects * seen_by(at.delay, table.lags, rounds)).sum()
+        return (caused + dot(table.fixed, at.fixed)) * ratio(sampled, conversions, 1.0)
+
+    return Expected(*jax.value_and_grad(total)(at))

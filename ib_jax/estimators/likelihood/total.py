@@ -1,9 +1,7 @@
-"""The total effect, fit for a test of no effect, and the checks of organic demand and the delay.
+"""The total effect: signed, clustered by user, and averaged over the delay's scale.
 
-Beside organic demand, cells that may not be negative add up to an effect even where there is none,
-and a free delay finds the lags at which noise looks like one. So the total has a fit of its own: a
-smooth table times one factor, with a tighter prior on the delay. From there it takes one Newton
-step in which every rate may turn negative, and its error comes from each user's own score.
+The model is fitted without bounds under each component of the prior in `delay_scale`. Each fit
+starts from the last. Where the data fix the delay, a component hardly moves it, and needs no pass.
 """
 
 from typing import NamedTuple
@@ -12,203 +10,183 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaincc
-from jaxtyping import Bool, Float
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float, Int
 
-from ib_jax._core.blocks import Block
-from ib_jax._core.features import by_feature, table_at
-from ib_jax._core.numerics import ratio
-from ib_jax._core.xla import add_at, dot, take
-from ib_jax.delays import seen_by
+from ib_jax._core import checks
+from ib_jax._core.schedule import add_up, loop, when
+from ib_jax._core.xla import dot, light_jit
+from ib_jax.estimators.delay_scale import COMPONENTS, SPREAD, Scales, Stretch
 from ib_jax.estimators.free_delay import FreeDelay
-from ib_jax.estimators.likelihood import background
-from ib_jax.estimators.likelihood.causes import Cause, Causes, Parameters, fold_causes
-from ib_jax.estimators.likelihood.information import extra_scores, invert, with_ridge
-from ib_jax.estimators.likelihood.score import windows
+from ib_jax.estimators.likelihood import priors
+from ib_jax.estimators.likelihood.data import Data
+from ib_jax.estimators.likelihood.design import Coefficients
+from ib_jax.estimators.likelihood.diagnostics import Diagnostics, diagnose
+from ib_jax.estimators.likelihood.priors import Basis
+from ib_jax.estimators.likelihood.problem import Problem
+from ib_jax.estimators.likelihood.solver import Fit, maximise, posterior, propose
 
-_GAPS, _SPANS = 3, 4
-_PRESSED = 3.5  # Standard errors.
-_UNSURE = 0.5  # The share of an extrapolation that counts as error.
-
-
-def groups(horizon: int) -> Float[np.ndarray, " cell"]:
-    """The cells that step together: by span of rounds, and by a gap of 1, up to 3, or more."""
-    h, column = np.indices((horizon, horizon))
-    gap = np.where(column == h, 2, np.searchsorted([1, 3], column, "right"))
-    return (h * _SPANS // horizon * _GAPS + gap).ravel().astype(np.int32)
+# A component whose log weight is this far below the best has none that could be seen.
+_NEGLIGIBLE = 10.0
 
 
-class Scores(NamedTuple):
-    """Columns: groups by feature, organic terms, the delay's offsets, and wins by bin of lag."""
+def delay_basis(free: FreeDelay, stretch: Stretch) -> Basis:
+    """The prior of a delay's offsets within a component. The last coordinate is the log scale.
 
-    pull: Float[Array, " column"]
-    total: Float[Array, " column"]
-    information: Float[Array, "column column"]
-    by_user: Float[Array, "column column"]
-    users: Float[Array, ""]
-    heights: Float[Array, " column"]  # The sum of pull times the column's own term.
-
-
-class _Pages(NamedTuple):
-    pull: Float[Array, "episode column"]
-    information: Float[Array, "column column"]
-    heights: Float[Array, " column"]
-
-
-def scores(block: Block, parameters: Parameters) -> Scores:
-    group, count = jnp.asarray(groups(block.horizon)), _GAPS * _SPANS
-    first = count * jnp.arange(block.time.shape[1], dtype=jnp.int32)
-    activity = _activity(block, parameters)
-
-    def add_cause(pulls: Array, cause: Cause) -> Array:
-        return add_at(pulls, first + take(group, cause.cell), cause.pull)
-
-    def add_page(sums: _Pages, causes: Causes) -> _Pages:
-        ads = causes.fold(add_cause, jnp.zeros(len(first) * count, block.dtype)).reshape(-1, count)
-        ads = by_feature(ads, causes.features).reshape(len(ads), -1)
-        lags = background.by_lag(block, block.won, [(0, block.horizon)], *causes.page.finite())
-        lags *= (causes.organic_pull * take(activity, causes.page.owner))[None]
-        columns = jnp.hstack([ads, extra_scores(causes), lags.T])
-        return _Pages(
-            add_at(sums.pull, causes.page.owner, columns),
-            sums.information + dot(columns.T, columns),
-            sums.heights + dot(ratio(1.0, causes.organic_pull), columns**2),
-        )
-
-    due = _exposures(block, parameters, take(group, block.cells()))
-    zero = jnp.zeros_like(due)
-    pages = fold_causes(block, parameters, add_page, _Pages(zero, jnp.diag(zero[0]), zero[0]))
-    own = pages.pull - due
-    sums = pages.pull.sum(axis=0), own.sum(axis=0), pages.information, dot(own.T, own)
-    return Scores(*sums, block.size.astype(block.dtype), pages.heights)
+    The others change the shape alone: each field as a whole, its departures from round to round,
+    and a random walk along the bins of a histogram.
+    """
+    roots, scales = [np.zeros((0, 0))], []
+    for name, size in free.sizes.items():
+        if name in free.start.vectors:
+            roots.append(np.tri(size))
+            scales.append(np.ones(size, int))
+        else:
+            roots.append(np.hstack([np.ones((size, 1)), (np.eye(size) - 1 / size)[:, : size * (size > 1)]]))
+            scales.append(np.arange(roots[-1].shape[1]).clip(0, 1))
+    shape = block_diag(*(jnp.asarray(root, checks.float_type()) for root in roots))
+    shape -= jnp.outer(stretch.direction, dot(stretch.gradient, shape))
+    matrix = jnp.hstack([shape, SPREAD * stretch.direction[:, None]])
+    return Basis(matrix, np.append(priors.numbered(scales), 0))
 
 
-def _exposures(
-    block: Block, parameters: Parameters, group: Array
-) -> Float[Array, "episode column"]:
-    """The gradient of each episode's expected count."""
-    free, episode = FreeDelay(parameters.delay), jnp.arange(block.width, dtype=jnp.int32)
-    left = jnp.reshape(block.until, (1, -1)) - background.auction_times(block)
-    seen = jnp.where(block.won, seen_by(parameters.delay, left, block.rounds), 0)
-    ads = add_at(
-        jnp.zeros(block.width * _GAPS * _SPANS, block.dtype),
-        episode[None] * _GAPS * _SPANS + group,
-        seen,
-    )
-    features = parameters.features_in(block)
-    ads = by_feature(ads.reshape(block.width, -1), features)
-    rates = jnp.where(block.won, table_at(parameters.beta, block.cells(), features), 0)
-    if parameters.flexible:
-        members = background.members(block, background.spans(block.horizon))
-        echo = parameters.echo_rates(parameters.features_in(block, organic=True))
-        rates += jnp.where(block.contested, dot(members.T, echo), 0)
-
-    def expected(offsets: Array, rates: Array, left: Array) -> Array:
-        return (rates * seen_by(free.build(offsets), left, block.rounds[:, 0])).sum()
-
-    slopes = jax.vmap(jax.grad(expected), (None, 1, 1))(
-        jnp.zeros(free.size, block.dtype), rates, left
-    )
-    organic = windows(block, parameters).reshape(-1, block.width)
-    lags = background.by_lag_integrals(block, block.won, [(0, block.horizon)])
-    return jnp.hstack(
-        [
-            ads.reshape(block.width, -1),
-            organic.T,
-            slopes,
-            lags.T * _activity(block, parameters)[:, None],
-        ]
-    )
+def floor_for(rate: Array, conversions: Array, columns: int) -> Float[Array, ""]:
+    """About the standard error of a fitted intensity. Weights that fell below it would be noise."""
+    return rate * jnp.minimum(jnp.sqrt(columns / jnp.maximum(conversions, 1)), 1)
 
 
-def _activity(block: Block, parameters: Parameters) -> Float[Array, " episode"]:
-    """The scale of a user's effects by lag. Those of users who never convert would have no end."""
-    features, traits = (parameters.features_in(block, organic) for organic in (False, True))
-    if features is None or traits is None:
-        return jnp.ones(block.width, block.dtype)
-    constant, rates = parameters.organic_rate[0], parameters.organic_rate[1:]
-    organic = constant + dot(rates.reshape(-1, len(traits)).mean(axis=0), traits)
-    return organic + dot(parameters.beta.mean(axis=(1, 2)), features)
+class Components(NamedTuple):
+    """The posterior under each, of some weighted sums of the coordinates. The first is the total."""
+
+    log_evidence: Float[Array, " component"]
+    mean: Float[Array, "component sum"]
+    covariance: Float[Array, "component sum sum"]  # Clustered by user.
+    inflation: Float[Array, " component"]  # By which the clustering multiplied it.
+    converged: Float[Array, " component"]
 
 
-def _inverse(matrix: Array, used: Array) -> Array:
-    return invert(jnp.where(used[:, None] & used[None], matrix, 0))[0]
+class Total(NamedTuple):
+    mean: Float[Array, " sum"]
+    covariance: Float[Array, "sum sum"]
+    weights: Float[Array, " component"]
+    converged: Array
+    best: Fit  # Under the likeliest component, like the following.
+    diagnostics: Diagnostics
+    inflation: Float[Array, ""]
+    floor: Float[Array, ""]
+    components: Components
 
 
-class Step(NamedTuple):
-    """The log-likelihood near a fit, in the columns of `Scores`."""
+class _Sweep(NamedTuple):
+    number: Int[Array, ""]
+    going: Array
+    fit: Fit
+    diagnostics: Diagnostics
+    components: Components
+    best: tuple[Fit, Diagnostics]
 
-    gradient: Float[Array, " column"]
-    matrix: Float[Array, "column column"]
-    excess: Float[Array, "column column"]  # The users' own variance, less the model's.
-    fitted: Bool[Array, " column"]  # The columns that the model has.
-    pressed: Bool[Array, " column"]
-    varying: Bool[Array, " column"]  # The organic terms that are not constant in time.
 
-    @classmethod
-    def of(cls, sums: Scores, allowed: Array, organic_rate: Float[Array, "*feature"]) -> "Step":
-        """`organic_rate` is the mean among the users who have each feature."""
-        features = sum(organic_rate.shape)
-        first, lags = _GAPS * _SPANS * max(features, 1), len(background.LAGS) - 1
-        offsets = len(sums.total) - first - allowed.size - lags
-        kind = np.repeat([0, 1, 2, 3], [first, allowed.size, offsets, lags])
-        # With few conversions, the information misses those that did not come. So a rate gets
-        # one more, and an organic term one that had no ad near it.
-        slack = (sums.total / (1 + ratio(sums.pull**2, jnp.diagonal(sums.information)))) ** 2
-        if features:
-            organic_rate = organic_rate[(np.arange(len(kind)) - first - 1) % features]
-        alone = ratio(sums.heights, sums.pull) / jnp.maximum(organic_rate, 1e-9)
-        slack = jnp.where(kind == 2, 0, slack) + jnp.where(kind == 1, alone**2, 0)
-        matrix = with_ridge(sums.information + jnp.diag(slack), first, allowed.size)
-        excess = sums.by_user - jnp.outer(sums.total, sums.total) / sums.users - sums.information
-        fitted = jnp.pad(allowed.ravel(), (first, offsets), constant_values=True)
-        pressed = (kind % 2 == 1) & (
-            sums.total < -_PRESSED * jnp.sqrt(jnp.diagonal(sums.information))
-        )
-        fitted, later = jnp.pad(fitted, (0, lags)), np.arange(len(kind)) > first + features
-        return cls(sums.total, matrix, excess, fitted, pressed, fitted & (later & (kind == 1)))
+def average(data: Data, problem: Problem, start: Fit, scales: Scales, sums: Array) -> Total:
+    """`sums` [x, sum] has the weights of the coordinates. For a `program`."""
 
-    def within_reason(self) -> "Step":
-        """Without the terms and lags that the data press against 0 by more than chance.
+    def fit_component(sweep: _Sweep) -> _Sweep:
+        index, mean, goes_on = _next(problem, scales, sweep.number)
+        component = problem.replace(mean=mean)
+        fit = sweep.fit._replace(search=sweep.fit.search._replace(passes=np.int32(0)))
+        fit = maximise(data, component, when(goes_on, lambda fit: propose(fit, component), fit))
+        summary = _summarise(fit, component, scales, sums, sweep.components, index)
 
-        They cover times at which nobody converts. Free to turn negative, they would have no end.
-        """
-        kept = ~self.pressed
-        return self._replace(matrix=jnp.where(kept[:, None] & kept[None], self.matrix, 0))
+        def measure(_: Diagnostics) -> Diagnostics:
+            at = data.design, fit.search.coefficients, problem.floor, summary.influence
+            return add_up(diagnose, data.parts, *at)
 
-    def effect(
-        self, share: Float[Array, "*feature round gap"], prior: Array, offsets: Array
-    ) -> tuple[Array, Array, Array]:
-        """The change of sum(share * beta), its variance, and how much the users inflate that."""
-        lags = len(background.LAGS) - 1
-        room = len(self.gradient) - len(offsets) - lags, lags
-        prior, offsets = jnp.pad(prior, room), jnp.pad(offsets, room)
-        group = groups(share.shape[-1])
-        first = _GAPS * _SPANS * np.arange(share.size // len(group), dtype=np.int32)
-        weights = add_at(jnp.zeros_like(offsets), np.add.outer(first, group).ravel(), share.ravel())
-        without_delay = self.fitted & (np.arange(len(offsets)) < room[0])
-        influence, held = jax.vmap(lambda used: dot(_inverse(self.matrix + prior, used), weights))(
-            jnp.stack([self.fitted, without_delay])
-        )
-        variance, gradient = dot(influence, weights), self.gradient - dot(prior, offsets)
-        inflation = 1 + ratio(dot(influence, dot(self.excess, influence)), variance)
-        # The step is exact in the rates alone. What it owes to moving the delay is extrapolated.
-        extrapolated = _UNSURE * dot(influence - held, gradient)
-        return dot(influence, gradient), variance + extrapolated**2, jnp.maximum(inflation, 1)
+        diagnostics = when(summary.is_new, measure, sweep.diagnostics)
+        return _close(sweep, index, fit, summary, diagnostics, scales, data.conversions)
 
-    def test(self, kept: Array, tested: Array, inflation: Array) -> tuple[Array, Array]:
-        """The p-value of adding the `tested` columns to the `kept`, and the gain in likelihood."""
-        # Some columns are sums of others, and rounding must not tell them apart.
-        matrix = self.matrix + 1e-3 * jnp.diag(jnp.diagonal(self.matrix))
+    at = start.search.coefficients
+    blank = _blank_diagnostics(data, at, problem.floor)
+    zero = np.zeros(COMPONENTS, sums.dtype)
+    mean = np.zeros((COMPONENTS, sums.shape[1]), sums.dtype)
+    components = Components(zero - np.inf, mean, mean[:, None] * mean[..., None], zero, zero)
+    sweep = _Sweep(np.int32(0), np.True_, start, blank, components, (start, blank))
+    sweep = loop(lambda sweep: sweep.going, fit_component, sweep)
+    return _mix(sweep.components, scales, *sweep.best, problem.floor)
 
-        def explained(used: Array) -> Array:
-            return dot(self.gradient, dot(_inverse(matrix, used), self.gradient))
 
-        without, freed = jax.vmap(explained)(jnp.stack([kept, kept | tested]))
-        gain = jnp.maximum(freed - without, 0) / 2 / inflation
-        count = jnp.sum(tested & (jnp.diagonal(self.matrix) > 0), dtype=gain.dtype)
-        return gammaincc(jnp.maximum(count, 1) / 2, gain), gain
+def _blank_diagnostics(data: Data, at: Coefficients, floor: Array) -> Diagnostics:
+    shapes = _diagnose_first.eval_shape(data, at, floor)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
-    @property
-    def lags(self) -> Bool[Array, " column"]:
-        return jnp.arange(len(self.fitted)) > len(self.fitted) - len(background.LAGS)
+
+@jax.jit
+def _diagnose_first(data: Data, at: Coefficients, floor: Array) -> Diagnostics:
+    return diagnose(data.parts._at(jnp.int32(0)), data.design, at, floor, at)
+
+
+@light_jit
+def _next(problem: Problem, scales: Scales, number: Array) -> tuple[Array, Array, Array]:
+    """Which component comes next, its prior mean, and whether one came before it.
+
+    The sweep goes from the starting delay to the slowest, and then to the quickest.
+    """
+    nearest = jnp.argmin(jnp.abs(scales.shift)).astype(jnp.int32)
+    index = jnp.where(number <= nearest, nearest - number, number)
+    mean = problem.mean.at[problem.num_dense - 1].set(scales.shift[index] / SPREAD)
+    return index, mean, number > 0
+
+
+class _Summary(NamedTuple):
+    log_evidence: Float[Array, ""]
+    mean: Float[Array, " sum"]
+    covariance: Float[Array, "sum sum"]
+    influence: Coefficients  # A score's product with this is its effect on the total.
+    is_new: Array  # Whether the fit has moved, and counts enough for diagnostics of its own.
+
+
+@light_jit
+def _summarise(
+    fit: Fit, problem: Problem, scales: Scales, sums: Array, earlier: Components, index: Array
+) -> _Summary:
+    """The evidence is Laplace's approximation to the marginal likelihood."""
+    search, found = fit.search, posterior(fit, problem)
+    assert problem.scale is not None
+    penalty = dot(problem.prior_precision(search.scales), (search.trial - problem.mean) ** 2) / 2
+    log_prior = priors.log_density(search.scales, problem.scale) - penalty
+    log_evidence = fit.log_likelihood(problem) + log_prior + found.log_volume()
+    spread = found.spread(sums)
+    influence = jax.jvp(problem.coefficients, (search.trial,), (found.times(sums[:, 0]),))[1]
+    best = (earlier.log_evidence + scales.log_prior).max()
+    is_new = (search.passes > 0) & (log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE)
+    return _Summary(log_evidence, dot(search.trial, sums), dot(spread.T, spread), influence, is_new)
+
+
+@light_jit
+def _close(
+    sweep: _Sweep,
+    index: Array,
+    fit: Fit,
+    summary: _Summary,
+    diagnostics: Diagnostics,
+    scales: Scales,
+    conversions: Array,
+) -> _Sweep:
+    inflation = diagnostics.inflation(summary.covariance[0, 0], conversions)
+    converged = fit.search.converged.astype(inflation.dtype)
+    own = summary.log_evidence, summary.mean, inflation * summary.covariance, inflation, converged
+    components = jax.tree.map(lambda x, y: x.at[index].set(y), sweep.components, Components(*own))
+    is_best = jnp.argmax(components.log_evidence + scales.log_prior) == index
+    best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), (fit, diagnostics), sweep.best)
+    return _Sweep(sweep.number + 1, sweep.number + 1 < COMPONENTS, fit, diagnostics, components, best)
+
+
+@light_jit
+def _mix(found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics, floor: Array) -> Total:
+    """Where users differ, a likelihood ratio overstates the evidence as a variance does."""
+    inflation = found.inflation[jnp.argmax(found.log_evidence + scales.log_prior)]
+    weights = scales.weights((found.log_evidence - found.log_evidence.max()) / inflation)
+    mean = dot(weights, found.mean)
+    apart = found.mean - mean[None]
+    covariance = (weights[:, None, None] * found.covariance).sum(axis=0)
+    covariance += dot(apart.T * weights[None], apart)
+    converged = dot(weights, found.converged) > 0.99
+    return Total(mean, covariance, weights, converged, best, diagnostics, inflation, floor, found)
