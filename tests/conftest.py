@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from ib_jax._core import schedule
+from ib_jax._core.schedule import threaded
 
 # Compiling is most of this suite's time, and these flags cut it to a fifth. They change only how
 # machine code is made. To test the optimised code, set XLA_FLAGS to the empty string.
@@ -34,7 +34,7 @@ def room_for_machine_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and len(maps.read_bytes().splitlines()) > 30_000:
         jax.clear_caches()
-        schedule._executable.cache_clear()
+        threaded._executable.cache_clear()
         gc.collect()
 
 

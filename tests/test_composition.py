@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax._core import schedule
+from ib_jax._core import devices
 from ib_jax._core.schedule import add_up
 from ib_jax.studies.streaming import _Sums
 
@@ -147,7 +147,7 @@ def kernels():
 @pytest.fixture
 def wide_schedule(monkeypatch):
     jax.clear_caches()
-    monkeypatch.setattr(schedule, "_TUNE_FOR", "gpu")
+    monkeypatch.setattr(devices, "_TUNE_FOR", "gpu")
     yield
     jax.clear_caches()
 

@@ -1,14 +1,45 @@
-"""Running on each device of a mesh. Without a mesh there is one device."""
+"""The kind of device, and running on each of a mesh. Without a mesh there is one device."""
 
+import functools
+import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ib_jax._core import checks
+
+_TUNE_FOR = os.environ.get("IB_JAX_TUNE_FOR", "").strip().lower()
+# These add to a float32 by compare-and-swap on CUDA. The `cuda` extra excludes them.
+_SLOW_SCATTERS = ("0.10.2", "0.11.0")
+
+
+@functools.cache
+def backend() -> str:
+    """JAX's default backend. The first call warns of a release that is known to be slow on it."""
+    name = jax.default_backend()
+    is_cuda = name == "gpu" and "cuda" in jax.local_devices()[0].client.platform_version.lower()
+    if is_cuda and jaxlib.__version__ in _SLOW_SCATTERS:
+        warnings.warn(
+            f"jaxlib {jaxlib.__version__} can be hundreds of times slower than other releases at "
+            "the sums that ib_jax makes on a CUDA GPU. Install ib-jax with its cuda extra, which "
+            "picks another release.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return name
+
+
+def wide() -> bool:
+    """Whether kernels follow an accelerator's schedule."""
+    if _TUNE_FOR:
+        checks.choice("IB_JAX_TUNE_FOR", _TUNE_FOR, ("cpu", "gpu"))
+    return (_TUNE_FOR or backend()) != "cpu"
 
 
 def count(mesh: Mesh | None) -> int:
