@@ -140,7 +140,7 @@ class Episodes(Record):
         with jax.ensure_compile_time_eval():  # So that a caller's jit can still check it.
             if until.ndim == self._blocks.size.ndim:
                 return self._whole(until)[..., 0]
-            return self._unpack(until[..., None, :])[..., 0]
+            return self._unpack(until)
 
     @property
     def utility(self) -> Array | None:
@@ -148,8 +148,7 @@ class Episodes(Record):
 
         A negative beta counts at its mean, since the conversions that it prevents never occur.
         """
-        utility = self._blocks.utility
-        return None if utility is None else self._unpack(utility[..., None, :])[..., 0]
+        return self._unpack(self._blocks.utility)
 
     @property
     def overflowed(self) -> Array:
@@ -266,8 +265,15 @@ class Episodes(Record):
         return leaf if self._mesh is None else _gather(leaf, self._mesh)
 
     def _unpack(self, leaf: Array | None) -> Any:
+        """[..., N] or [..., N, k], from a stored [episode] or [k, episode] for each block."""
         self._check_layout()
-        return None if leaf is None else _unpack(leaf, self.num_episodes, self._mesh)
+        if leaf is None:
+            return None
+        axis = self._blocks.size.ndim - 1
+        if self._mesh is not None or checks.is_traced(leaf):
+            return _unpack(leaf, axis, self.num_episodes, self._mesh)
+        # On the host, since a device would compile a program for each number of episodes.
+        return checks.to_device(_by_episode(np.asarray(leaf), axis, self.num_episodes))
 
     def _compute(self, kernel: Callable[[Block, Any], Array], shared: Any) -> Array:
         """[..., N, H], from a kernel's [episode, round] for each block."""
@@ -377,6 +383,13 @@ def _join(rows: Array, num_episodes: int, mesh: Mesh | None) -> Array:
     return devices.gathered(mesh, join, rows)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _unpack(leaf: Array, num_episodes: int, mesh: Mesh | None) -> Array:
-    return _join(jnp.swapaxes(leaf, -1, -2), num_episodes, mesh)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _unpack(leaf: Array, axis: int, num_episodes: int, mesh: Mesh | None) -> Array:
+    return devices.gathered(mesh, lambda whole: _by_episode(whole, axis, num_episodes), leaf)
+
+
+def _by_episode(leaf: Any, axis: int, num_episodes: int) -> Any:
+    """Of a NumPy or a JAX array that has its blocks on `axis`, and their episodes on the last."""
+    rows = leaf.swapaxes(axis + 1, -1)
+    rows = rows.reshape(*rows.shape[:axis], -1, *rows.shape[axis + 2 :])
+    return rows[(slice(None),) * axis + (slice(num_episodes),)]

@@ -1,40 +1,36 @@
 """Refusing a request that cannot fit, before the operating system kills it."""
 
-import contextlib
 import functools
 import math
-import os
-from pathlib import Path
 
 import jax
+from jax.sharding import Mesh
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-@functools.cache
-def _limit() -> float:
-    """The bytes that this process's devices can hold."""
-    if jax.default_backend() != "cpu":
-        stats = [device.memory_stats() or {} for device in jax.local_devices()]
-        return sum(entry.get("bytes_limit", math.inf) for entry in stats)
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+from ib_jax._core import devices, limits
 
 
-def check_fits(num_bytes: float, request: str, remedy: str) -> None:
-    if num_bytes > 0.8 * _limit():
+def _limit(mesh: Mesh | None) -> float:
+    """The bytes that this process can hold on its devices of `mesh`, or on one device."""
+    if devices.backend() == "cpu":
+        return limits.host_bytes()
+    cards = jax.local_devices()[:1] if mesh is None else mesh.local_devices
+    # Each card gets an equal share, so the smallest fills first.
+    return len(cards) * min(
+        (card.memory_stats() or {}).get("bytes_limit", math.inf) for card in cards
+    )
+
+
+def check_fits(num_bytes: float, request: str, remedy: str, mesh: Mesh | None = None) -> None:
+    limit = _limit(mesh)
+    if num_bytes > 0.8 * limit:
         raise ValueError(
             f"{request} needs about {num_bytes / 2**30:,.1f} GiB of memory, and there are "
-            f"{_limit() / 2**30:,.1f} GiB in all. {remedy}"
+            f"{limit / 2**30:,.1f} GiB in all. {remedy}"
         )
 
 
 @functools.cache
 def scratch_limit() -> int:
     """The bytes that blocks side by side may fill on one device."""
-    return int(min(_limit() / jax.local_device_count() / 4, 3 * 2**30))
+    sharing = jax.local_device_count() if devices.backend() == "cpu" else 1
+    return int(min(_limit(None) / sharing / 4, 3 * 2**30))

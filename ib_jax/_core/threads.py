@@ -1,13 +1,16 @@
 """Calling compiled programs on every core of the host."""
 
+import atexit
 import collections
+import contextlib
 import functools
 import math
 import os
+import queue
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -16,19 +19,77 @@ import numpy as np
 import threadpoolctl
 
 from ib_jax._core import checks
+from ib_jax._core.limits import cores
 
 _ALIGNMENT = 64  # XLA takes over a NumPy array without a copy if it is so aligned.
 
 
-@functools.cache
-def cores() -> int:
-    """The cores that this process may use, as `taskset` or a batch system sets them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _Workers:
+    """Threads that are started when none is idle, and that do not keep the process alive.
+
+    A compiled program cannot be stopped. After Ctrl-C, Python's own pool would make both the next
+    call and the exit wait for the abandoned ones.
+    """
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._idle = threading.Semaphore(0)
+        self.abandoned: set[futures.Future[Any]] = set()
+
+    def start(self, job: Callable[[], None]) -> None:
+        if not self._idle.acquire(blocking=False):
+            threading.Thread(target=self._serve, name="ib_jax", daemon=True).start()
+        self._jobs.put(job)
+
+    def abandon(self, future: futures.Future[Any]) -> None:
+        if not future.cancel():
+            self.abandoned.add(future)
+            future.add_done_callback(self.abandoned.discard)
+
+    def _serve(self) -> None:
+        while True:
+            self._jobs.get()()
+            self._idle.release()
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="ib_jax")
+class _Blas:
+    """BLAS's thread count is the whole process's, so the last caller to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._limits: dict[bool, Any] = {}
+
+    def __enter__(self) -> None:
+        with_scipy = "scipy.linalg" in sys.modules  # It loads a BLAS of its own.
+        with self._lock:
+            if with_scipy not in self._limits:
+                self._limits[with_scipy] = _libraries(with_scipy).limit(limits=1, user_api="blas")
+            self._callers += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._callers -= 1
+            while self._limits and not self._callers:
+                self._limits.popitem()[1].restore_original_limits()
+
+
+_workers, _blas = _Workers(), _Blas()
+
+
+def _start_afresh() -> None:
+    """A forked child has none of its parent's threads."""
+    global _workers, _blas
+    _workers, _blas = _Workers(), _Blas()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
+
+
+@atexit.register
+def _let_short_calls_end() -> None:
+    """A call that returns while Python is shutting down can abort the process."""
+    futures.wait(_workers.abandoned.copy(), timeout=1)
 
 
 @functools.cache
@@ -36,9 +97,9 @@ def _libraries(_: bool) -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> contextlib.AbstractContextManager[None]:
     """After even a tiny solve, OpenBLAS's idle threads spin on the cores that kernels need."""
-    return _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+    return _blas
 
 
 def in_order(call: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -46,28 +107,46 @@ def in_order(call: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
 
     `call` must not trace anything: JAX's settings belong to the thread that made them.
     """
-    x64 = checks.float_type() == np.float64
-    set_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-
-    def work(item: Any) -> Any:
-        with set_x64(bool(x64)):
-            return jax.tree.map(np.asarray, call(item))
-
     if len(items) == 1:
-        yield work(items[0])
+        yield jax.tree.map(np.asarray, call(items[0]))
         return
-    waiting: collections.deque[Future[Any]] = collections.deque()
+    x64 = bool(checks.float_type() == np.float64)
+    set_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+    tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def work() -> None:
+        with set_x64(x64):
+            for future, item in iter(tasks.get, None):
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(jax.tree.map(np.asarray, call(item)))
+                    except BaseException as error:  # The caller's thread raises it.
+                        future.set_exception(error)
+
+    waiting: collections.deque[futures.Future[Any]] = collections.deque()
+
+    def oldest() -> Any:
+        result = waiting[0].result()
+        waiting.popleft()
+        return result
+
+    count = min(cores(), len(items))
     try:
+        for _ in range(count):
+            _workers.start(work)
         with one_blas_thread():
             for item in items:
-                waiting.append(_pool().submit(work, item))
-                if len(waiting) > 2 * cores():
-                    yield waiting.popleft().result()
+                waiting.append(futures.Future())
+                tasks.put((waiting[-1], item))
+                if len(waiting) > 2 * count:
+                    yield oldest()
             while waiting:
-                yield waiting.popleft().result()
+                yield oldest()
     finally:
         for future in waiting:
-            future.cancel()
+            _workers.abandon(future)
+        for _ in range(count):
+            tasks.put(None)
 
 
 def stack(parts: Iterable[tuple[int, Any]], size: int) -> Any:

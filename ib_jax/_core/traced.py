@@ -1,12 +1,30 @@
-"""A user's function as a kernel."""
+"""Reading traced programs, and a user's function as a kernel."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from ib_jax._core.checks import is_traced
+
+
+def inner_programs(equation: core.JaxprEqn) -> Iterator[Any]:
+    """The programs that a call, a loop or a branch runs. Some come with their constants."""
+    for value in equation.params.values():
+        for part in value if isinstance(value, tuple) else (value,):
+            if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+                yield part
+
+
+def equations(program: Any) -> Iterator[core.JaxprEqn]:
+    """Every equation, those of inner programs too."""
+    for equation in program.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from equations(inner)
 
 
 class Traced:
@@ -33,10 +51,41 @@ class Traced:
     def __hash__(self) -> int:
         return hash(self._structure)
 
+    def has_the_numbers_of(self, other: "Traced") -> bool:
+        """Whether both do the same steps on the same numbers, wherever their programs lie."""
+        if list(map(_contents, self.constants)) != list(map(_contents, other.constants)):
+            return False
+        return self == other or list(_numbers(self._jaxpr)) == list(_numbers(other._jaxpr))
+
     def digest(self, *arguments: Any) -> str:
         """The same in any process that has the same software."""
         lowered = jax.jit(lambda *given: self(self.constants, *given)).lower(*arguments)
         return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+
+def _contents(constant: Any) -> bytes | None:
+    """None for a value that the caller is tracing."""
+    if is_traced(constant):
+        return None
+    if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            constant = jax.random.key_data(constant)
+    return hashlib.sha256(np.asarray(constant).tobytes()).digest()
+
+
+def _numbers(program: Any) -> Iterator[Any]:
+    """Each step, with its shapes and with the numbers that are written into it."""
+
+    def describe(variables: Any) -> list[Any]:
+        return [_contents(x.val) if isinstance(x, core.Literal) else x.aval for x in variables]
+
+    program, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    yield list(map(_contents, constants)), describe(program.outvars)
+    for equation in program.eqns:
+        settings = [x for x in jax.tree.leaves(equation.params) if isinstance(x, int | float)]
+        yield equation.primitive, settings, describe(equation.invars)
+        for inner in inner_programs(equation):
+            yield from _numbers(inner)
 
 
 def _structure(jaxpr: core.Jaxpr) -> tuple[Any, ...]:

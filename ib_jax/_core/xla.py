@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float, Shaped
 
 from ib_jax._core.checks import eager, is_traced
+from ib_jax._core.devices import wide
 
 T = TypeVar("T")
 
@@ -87,12 +88,50 @@ def take(table: Array, index: Array | tuple[Array, ...]) -> Array:
 
 
 def add_at(table: Array, index: Array, values: Any) -> Array:
-    """`table.at[index].add(values)` for indices in range by construction."""
+    """`table.at[index].add(values)` for indices in range by construction.
+
+    An accelerator makes the updates of one address wait for each other. So there, zeros are left
+    out, which is what padding adds. It also has no atomic addition of complex numbers.
+    """
+    if not wide():
+        return _add_all(table, index, values)
+    if jnp.iscomplexobj(table):
+        return lax.complex(
+            *(add_at(part(table), index, part(values)) for part in (jnp.real, jnp.imag))
+        )
+    values = jnp.broadcast_to(jnp.asarray(values, table.dtype), jnp.shape(index) + table.shape[1:])
+    return _add_nonzero(table, index, values)
+
+
+def _add_all(table: Array, index: Array, values: Any) -> Array:
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@jax.custom_jvp
+def _add_nonzero(table: Array, index: Array, values: Array) -> Array:
+    index = _only(values != 0, index, len(table))
+    return table.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+@_add_nonzero.defjvp
+def _add_nonzero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A value of zero still has a derivative."""
+    if tangents[0].dtype == jax.float0:
+        return _add_nonzero(*primals), tangents[0]
+    return _add_nonzero(*primals), _add_all(tangents[0], primals[1], tangents[2])
+
+
+def _only(needed: Array, index: Array, size: int) -> Array:
+    """`index`, but past the table's end where no part of the update is needed."""
+    return jnp.where(needed.any(axis=range(jnp.ndim(index), needed.ndim)), index, size)
+
+
 def max_at(table: Array, index: Array, values: Any) -> Array:
-    return table.at[index].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """`add_at` for the maximum of values that are never negative."""
+    if not wide():
+        return table.at[index].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    index = _only(values != 0, index, len(table))
+    return table.at[index].max(values, mode="drop", wrap_negative_indices=False)
 
 
 def set_at(table: Array, index: Array, values: Any) -> Array:
@@ -123,7 +162,10 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def paired(*columns: Float[Array, " n"]) -> tuple[Array, ...]:
-    """Two columns to a complex number. A loop or a scatter has one output, and this holds two."""
+    """Two columns to a complex number. A loop or a scatter has one output, and this holds two.
+
+    Scatter it with `add_at`, which takes it apart again for an accelerator.
+    """
     pairs = map(lax.complex, columns[::2], columns[1::2])
     return (*pairs, *columns[len(columns) // 2 * 2 :])
 

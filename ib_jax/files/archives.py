@@ -14,7 +14,7 @@ from ib_jax.episodes import Episodes
 from ib_jax.files.atomic import atomic_path
 from ib_jax.files.text import MAX_BYTES
 
-_NEWEST = {"episodes": 2, "learner state": 2}  # Other kinds are at format 1.
+_NEWEST = {"episodes": 2, "learner state": 2, "replicate checkpoint": 2}
 
 
 def save_episodes(episodes: Episodes, path: str | os.PathLike[str]) -> None:

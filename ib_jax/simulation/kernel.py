@@ -273,8 +273,12 @@ def _conversions(
 
     def fill(page: Array, made: _Conversions) -> _Conversions:
         slot = page * slots + jnp.arange(slots, dtype=jnp.int32)
-        marks = add_at(jnp.zeros(slots + 1, jnp.int32), jnp.clip(ends[:-1] - slot[0], 0, slots), 1)
-        owner = running_total(marks[:-1].astype(np.float32)).astype(jnp.int32)
+        # A slot's owner is the number of episodes that end at or before it.
+        end = ends[:-1] - slot[0]
+        on_page = ((end > 0) & (end < slots)).astype(jnp.int32)
+        marks = add_at(jnp.zeros(slots, jnp.int32), jnp.clip(end, 0, slots - 1), on_page)
+        owner = running_total(marks.astype(np.float32)).astype(jnp.int32)
+        owner += (end <= 0).sum(dtype=jnp.int32)
         number = slot - take(ends - counts, owner)
         pick, wait = draws.pair(CONVERSION, owner, number)
         source = _pick(sources, owner, pick * take(total, owner), model.horizon)

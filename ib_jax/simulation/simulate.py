@@ -14,7 +14,7 @@ from ib_jax._core.blocks import Block, block_width
 from ib_jax._core.draws import key_words
 from ib_jax._core.memory import check_fits
 from ib_jax._core.numerics import power_of_two
-from ib_jax._core.schedule import Blocks, map_blocks
+from ib_jax._core.schedule import Blocks, map_blocks, room_for
 from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.intensity import cheapest_path, check_intensity, kinds_tables, organic_rates
@@ -66,6 +66,7 @@ def simulate(
         num_episodes / job.width * _block_bytes(job) / len(devices.processes(mesh)),
         f"num_episodes: holding {num_episodes:,} episodes",
         "Use ib.stream, which reduces episodes block by block and never holds them all.",
+        mesh,
     )
     episodes = run_episodes(plan_run(key, job, policy, num_episodes), num_episodes, mesh)
     if capacity is not None:
@@ -190,7 +191,7 @@ def _refuse_gradient(*_: Any) -> NoReturn:
 def run_episodes(run: Run, num_episodes: int, mesh: Mesh | None, room: int = 0) -> Episodes:
     """The run's episodes, in blocks that could hold `room` of them if that is more."""
     job, each = run.job, devices.count(mesh)
-    size = -(-max(num_episodes, room) // (job.width * each)) * each
+    size = room_for(-(-max(num_episodes, room) // (job.width * each))) * each
     blocks = map_blocks(_stored_block, Blocks(None, size, mesh), run)
     model = job.model
     prices = RedrawnPrices(

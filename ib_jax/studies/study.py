@@ -21,8 +21,8 @@ from ib_jax.planning.plan import plan
 from ib_jax.studies.checkpoints import read_checkpoint, write_checkpoint
 from ib_jax.studies.learn import check_run, checkpoints, compiles, learn
 from ib_jax.studies.progress import Progress
-from ib_jax.studies.replicate import Runs
 from ib_jax.studies.results import StudyResult
+from ib_jax.studies.runs import Runs
 
 
 def study(
@@ -43,7 +43,8 @@ def study(
         learners: Each makes a learner from (campaign, num_episodes), as the built-in classes do.
         seeds: How many (0, 1, ...), or which. Learners share seeds, so comparisons are paired.
         mesh: Devices, in any number of processes, to share the built-in learners' seeds.
-        checkpoint: A file that keeps each finished run. If it exists, the study resumes from it.
+        checkpoint: A file that keeps each finished run. If it exists, the study resumes from it,
+            and may now have other seeds.
         vmap_size: Seeds that each accelerator runs together. The default leaves it to the schedule.
         progress: Called as `progress(runs done, total)`.
     """
@@ -67,8 +68,11 @@ def study(
     devices.check_agreement(mesh, "study", fingerprint([settings, sorted(result.regret)]))
 
     runs = [(model, name, seed) for model, name in made for seed in seeds]
+    # The checkpoint keeps the runs of seeds that are not asked for this time.
+    settings["seeds"] = list(dict.fromkeys([*seeds, *(seed for _, _, seed in result.regret)]))
+    others = len(result.regret.keys() - set(runs))
     report = progress or (lambda done, total: None)
-    report(len(result.regret), len(runs))
+    report(len(result.regret) - others, len(runs))
     for (model, name), learner in made.items():
         left = [seed for seed in seeds if (model, name, seed) not in result.regret]
         curves = _curves(key, models[model], learner, ends, left, vmap_size, mesh)
@@ -78,7 +82,7 @@ def study(
                 result.versions.append(versions())
             if checkpoint is not None and devices.writes(mesh):
                 write_checkpoint(checkpoint, settings, result)
-            report(len(result.regret), len(runs))
+            report(len(result.regret) - others, len(runs))
     return dataclasses.replace(result, regret={run: result.regret[run] for run in runs})
 
 
@@ -142,7 +146,9 @@ def _resume(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> St
     if not Path(path).expanduser().exists():
         return None
     stored, result = read_checkpoint(path)
-    differing = [name for name in settings if stored.get(name) != settings[name]]
+    differing = [
+        name for name in settings if name != "seeds" and stored.get(name) != settings[name]
+    ]
     if differing:
         raise ValueError(
             f"{path}: is the checkpoint of a study with other settings "

@@ -16,7 +16,7 @@ from ib_jax._core.schedule.lanes import map_rows
 from ib_jax._core.schedule.loops import apart, most, padded, repeat, repeat_small, store
 from ib_jax._core.schedule.passes import add_up, map_blocks
 from ib_jax._core.schedule.programs import compiled, loop, program, when
-from ib_jax._core.schedule.stacks import Blocks, Shared, with_shared, without_shared
+from ib_jax._core.schedule.stacks import Blocks, Shared, room_for, with_shared, without_shared
 from ib_jax._core.schedule.sums import Highest, merge
 from ib_jax._core.schedule.threaded import on_threads
 from ib_jax._core.schedule.waves import each_number, fold, map_numbers
@@ -41,6 +41,7 @@ __all__ = [
     "program",
     "repeat",
     "repeat_small",
+    "room_for",
     "store",
     "when",
     "wide",

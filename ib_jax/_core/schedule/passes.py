@@ -11,7 +11,8 @@ from jax import Array
 
 from ib_jax._core import devices, threads, xla
 from ib_jax._core.devices import wide
-from ib_jax._core.schedule.lanes import in_turn, map_rows, side_by_side
+from ib_jax._core.schedule.batches import in_turn
+from ib_jax._core.schedule.lanes import map_rows, side_by_side
 from ib_jax._core.schedule.loops import repeat, reversible
 from ib_jax._core.schedule.stacks import Blocks, with_shared, without_shared
 from ib_jax._core.schedule.sums import RUN, merge, merge_rows, zeros
@@ -61,6 +62,11 @@ class _Sum:
         term = jax.jit(lambda block: self.kernel(block, *shared))
         return lambda sums, block: merge(sums, term(block)), zeros(jax.eval_shape(term, block))
 
+    def reverse(self, sums: Any, block: Any, shared: Any) -> Any:
+        """One step and its gradient, whose scratch memory is that of reverse mode."""
+        more, pull_back = jax.vjp(lambda shared: self.bind(block, shared)[0](sums, block), shared)
+        return pull_back(more)
+
 
 @functools.partial(xla.tuned_jit, static=(0,))
 def _add_up(adding: _Sum, blocks: Blocks, shared: Any) -> Any:
@@ -76,7 +82,8 @@ def _add_up(adding: _Sum, blocks: Blocks, shared: Any) -> Any:
         """Reverse mode needs loops of a fixed length."""
         token = reversible.set(True)
         try:
-            return jax.jvp(spread, primals, tangents)
+            # One block's workings are small, so on a CPU a batch of directions shares them.
+            return jax.jvp(in_turn(spread) if wide() else spread, primals, tangents)
         finally:
             reversible.reset(token)
 
@@ -91,7 +98,9 @@ def _add_local(adding: _Sum, blocks: Blocks, shared: Any) -> Any:
     step, zero = adding.bind(example, shared)
     if reversible.get():
         step = jax.checkpoint(step)  # Or reverse mode would store every block's workings.
-    lanes = side_by_side(step, blocks.each, zero, example)
+        lanes = side_by_side(adding.reverse, blocks.each, zero, example, shared)
+    else:
+        lanes = side_by_side(step, blocks.each, zero, example)
 
     def add_wave(wave: Array, sums: Any) -> Any:
         place = wave * lanes + jnp.arange(lanes, dtype=jnp.int32)

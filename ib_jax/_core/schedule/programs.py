@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ib_jax._core import threads, xla
-from ib_jax._core.schedule.lanes import in_turn
+from ib_jax._core.schedule.batches import in_turn
 from ib_jax._core.schedule.threaded import on_threads
 
 T = TypeVar("T")

@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ib_jax._core import devices, xla
+from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record
 
 T = TypeVar("T")
@@ -35,6 +36,15 @@ def with_shared(part: T, stored: T) -> T:
     return jax.tree.map(
         lambda x, own: x if _is_shared(x) else own, stored, part, is_leaf=_is_shared
     )
+
+
+def room_for(count: int) -> int:
+    """How many blocks to make for `count`. An accelerator compiles a program for each number.
+
+    So there it is rounded up to one of four in each doubling, and the spare blocks are empty.
+    """
+    step = max(power_of_two(count) // 8, 1) if devices.wide() else 1
+    return -(-count // step) * step
 
 
 class Blocks(Record):

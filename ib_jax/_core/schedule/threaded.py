@@ -9,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ib_jax._core import checks, devices, threads, xla
+from ib_jax._core import devices, limits, threads, xla
 from ib_jax._core.devices import wide
 from ib_jax._core.schedule.stacks import Blocks, with_shared, without_shared
 from ib_jax._core.schedule.sums import zeros
 
 
 def on_threads(*arguments: Any) -> bool:
-    """Whether this is a plain call on a CPU, where an array is also a NumPy array for free."""
+    """Whether this is a plain call on a CPU, where an array is also a NumPy array for free.
+
+    JAX looks for NaNs only in the thread that asked it to, so that setting turns threads off.
+    """
+    debugging = jax.debug_nans.value or jax.debug_infs.value
     meshes = (x.mesh for x in arguments if isinstance(x, Blocks))
     return (
         not wide()
+        and not debugging
         and devices.backend() == "cpu"
         and all(mesh is None for mesh in meshes)
         and not xla.staged(arguments)
@@ -43,7 +48,7 @@ def run_on_threads(
     shared = jax.tree.map(lambda x: np.asarray(x) if _elsewhere(x) else x, shared)
     own, size = without_shared(stored), Blocks.of(stored).size
     window = min(longest, 1 << size.bit_length() - 1)
-    runs = -(-max(count, 1) // (window * threads.cores())) * threads.cores()
+    runs = -(-max(count, 1) // (window * limits.cores())) * limits.cores()
     length = max(-(-count // runs), 1)
 
     def arguments(done: int) -> tuple[Any, ...]:
@@ -57,7 +62,8 @@ def run_on_threads(
         return seen, np.int32(start), np.int32(more), shared
 
     leaves, tree = jax.tree.flatten(arguments(0))
-    executable = _executable(run, kernel, tree, tuple(map(jax.typeof, leaves)), checks.float_type())
+    settings = tuple(jax.config.values.values())
+    executable = _executable(run, kernel, tree, tuple(map(jax.typeof, leaves)), settings)
     starts = range(0, max(count, 1), length)
     results = threads.in_order(lambda done: executable(*arguments(done)), starts)
     return zip((min(length, count - done) for done in starts), results, strict=True)
@@ -68,8 +74,8 @@ def _elsewhere(x: Any) -> bool:
 
 
 @functools.lru_cache(128)
-def _executable(run: Any, kernel: Any, tree: Any, types: tuple[Any, ...], _: Any) -> Any:
-    """Compiled by the caller's thread, which alone has the caller's settings."""
+def _executable(run: Any, kernel: Any, tree: Any, types: tuple[Any, ...], settings: Any) -> Any:
+    """Compiled by the caller's thread, which alone has JAX's current `settings`."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     return run.lower(kernel, *jax.tree.unflatten(tree, shapes)).compile()
 
