@@ -111,7 +111,7 @@ class Exponential(Delay):
 
     def log_pdf(self, lag: Array, h: Any) -> Array:
         rate = self.at(self.rate, h, lag)
-        return self.at(jnp.log(self.rate), h, lag) - rate * lag
+        return jnp.log(rate) - rate * lag
 
     def cdf(self, lag: Array, h: Any) -> Array:
         return -jnp.expm1(-self.at(self.rate, h, lag) * lag)

@@ -2,26 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ib_jax._core.blocks import Block
+from ib_jax._core.blocks import Block, Page
 from ib_jax._core.memory import check_fits
+from ib_jax._core.numerics import ratio
 from ib_jax._core.record import Record
-from ib_jax._core.schedule import map_blocks
-from ib_jax._core.xla import add_at, dot, set_row
+from ib_jax._core.xla import add_at, dot
 from ib_jax.episodes import Episodes, check_episodes
-from ib_jax.estimators.likelihood import background
-from ib_jax.estimators.likelihood.causes import (
-    Cause,
-    Causes,
-    Parameters,
-    fold_causes,
-    parameters_of,
-)
+from ib_jax.estimators.likelihood.design import Coefficients, Design
+from ib_jax.estimators.likelihood.intensity import Intensity
+from ib_jax.estimators.likelihood.pairs import Listing, Shape
+from ib_jax.estimators.likelihood.parameters import parameters_of
+from ib_jax.estimators.likelihood.rounds import design_for
 
 
 class Attribution(Record):
@@ -41,28 +37,23 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     check_episodes(episodes)
     known = episodes.horizon, episodes.observed_until, episodes._num_features
     parameters = parameters_of("estimate", estimate, *known)
-    rates = getattr(estimate, "_organic_rates", None)
-    if rates is not None:
-        parameters = parameters.replace(organic_rate=rates)
-    if parameters.flexible:
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), episodes._blocks)
-        terms = len(jax.eval_shape(background.integrals, one, parameters.delay))
-        if len(parameters.organic_rate) not in (terms, 1 + terms * sum(parameters.features)):
+    at, demand = parameters.coefficients(), getattr(estimate, "_demand", None)
+    design = design_for(episodes._stack, parameters.by_features, True, demand and demand.win_rate)
+    if demand is not None:
+        at = at._replace(delayed=demand.delayed, fixed=demand.fixed)
+        if len(at.fixed) != design.sizes(*at.cells.shape[1:] or (None,))[1]:
             raise ValueError(
                 "estimate: its flexible organic demand was fitted to episodes that record other "
-                "things, such as a calendar or missing auctions. Fit these episodes."
+                "things, such as a calendar. Fit these episodes."
             )
-    slot, episode, time = episodes._slots()
+    episode, time = episodes.events()
     check_fits(
-        (episodes._num_blocks * int(np.prod(episodes._blocks.page_shape)) + len(slot))
-        * episodes.horizon
-        * time.itemsize,
-        f"episodes: attributing {len(slot):,} conversions",
+        3 * len(time) * episodes.horizon * time.itemsize,
+        f"episodes: attributing {len(time):,} conversions",
         "Attribute fewer episodes at a time.",
     )
-    stacked = episodes._whole(map_blocks(_shares, episodes._stack, parameters))
-    shares = np.asarray(stacked).reshape(-1, episodes.horizon + 1)
-    result = Attribution(shares[slot, :-1], shares[slot, -1])
+    shares = episodes._per_event(_shares, design, at)
+    result = Attribution(shares[:, :-1], shares[:, -1])
     if np.any(result.impression < -1e-4):
         raise ValueError("estimate: a negative beta prevents conversions, so it has no share.")
     causeless = result.impression.sum(axis=1) + result.organic == 0
@@ -75,19 +66,20 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     return result
 
 
-def _shares(block: Block, parameters: Parameters) -> Float[Array, "page slot*(round+1)"]:
+def _shares(
+    block: Block, page: Page, design: Design, at: Coefficients
+) -> Float[Array, "slot round+1"]:
     """The last column is organic."""
-    (pages, slots), columns = block.page_shape, block.horizon + 1
-    first = columns * jnp.arange(slots, dtype=jnp.int32)
-
-    def add_cause(shares: Array, cause: Cause) -> Array:
-        return add_at(shares, first + cause.round, cause.share)
-
-    def fill(shares: Array, causes: Causes) -> Array:
-        organic = dot(parameters.organic_rate.ravel(), causes.organic_pulls.reshape(-1, slots))[
-            :, None
-        ]
-        start = jnp.pad(organic, ((0, 0), (block.horizon, 0))).ravel()
-        return set_row(shares, causes.page.number, causes.fold(add_cause, start))
-
-    return fold_causes(block, parameters, fill, jnp.zeros((pages, slots * columns), block.dtype))
+    slots, horizon = len(page.time), block.horizon
+    listing = Listing(design, block, False, Shape(slots, slots * horizon, 1, horizon))
+    chunk = listing.chunk(page.number * slots)[1]
+    found = Intensity.of(chunk, horizon, at, jnp.zeros((), block.dtype))
+    pairs = found.pairs
+    caused = pairs.effect(at._replace(delayed=0 * at.delayed))
+    by_round = jnp.zeros(slots * horizon, block.dtype)
+    by_round = add_at(by_round, pairs.point * horizon + pairs.round, caused * found.density)
+    organic = pairs.total((found.effect - caused) * found.density) + dot(chunk.fixed, at.fixed)
+    if len(at.fixed) > 1:  # Terms of either sign can add up to less than nothing.
+        organic = jnp.maximum(organic, jnp.finfo(block.dtype).tiny * at.fixed.any())
+    parts = jnp.hstack([by_round.reshape(slots, horizon), organic[:, None]])
+    return ratio(parts, parts.sum(axis=1, keepdims=True))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ib_jax._core.numerics import ratio
-from ib_jax._core.xla import add_at, combine_rows, dot, max_at, take
+from ib_jax._core.xla import add_at, combine_rows, dot, take
 from ib_jax.delays import Delay, seen_by
 from ib_jax.estimators.likelihood.design import Coefficients
 from ib_jax.estimators.likelihood.pairs import Chunk
@@ -120,7 +120,7 @@ def _sum_in_units(
 
     def rescaled() -> tuple[Array, Array, Array]:
         lowest = jnp.full_like(total, -np.inf)
-        top = max_at(lowest, pairs.point, lax.stop_gradient(log_density))
+        top = lowest.at[pairs.point].max(lax.stop_gradient(log_density))
         log_unit = jnp.where(unaided & (top > -np.inf), top, 0)
         density = jnp.exp(log_density - take(log_unit, pairs.point))
         return density, pairs.total(effect * density), log_unit

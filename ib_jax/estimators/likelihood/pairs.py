@@ -81,10 +81,10 @@ class Points(NamedTuple):
 class Listing:
     """Of one block's conversions and probes, or else of its users' `ends`."""
 
-    def __init__(self, design: Design, block: Any, ends: bool) -> None:
+    def __init__(self, design: Design, block: Any, ends: bool, shape: Shape | None = None) -> None:
         self.design, self.ends = design, ends
         self.history: History = design.source.history(block)
-        self.shape = Shape.of(design, block, ends)
+        self.shape = shape or Shape.of(design, block, ends)
         events = self.history.num_events
         probes = jnp.maximum(events // _CONVERSIONS_PER_PROBE, design.probes)
         self.probes = jnp.where((self.history.size > 0) & (design.probes > 0), probes, 0)
