@@ -20,6 +20,7 @@ from ib_jax.advice.rule import BidRule, plan_worth
 from ib_jax.advice.values import Values, check_orders, order_values
 from ib_jax.advice.verdict import ESTIMATORS, Verdict, judge
 from ib_jax.auctions import Auction, FirstPrice, SecondPrice
+from ib_jax.delays import Delay
 from ib_jax.estimators.estimate import Estimate
 from ib_jax.logs.logs import Logs
 from ib_jax.markets import Market, Uniform
@@ -89,7 +90,7 @@ def advise(
     market: Market | None = None,
     max_bid: float | None = None,
     estimator: str = "auto",
-    delay: str = "auto",
+    delay: str | Delay = "auto",
     organic: bool = True,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Advice:
@@ -105,13 +106,17 @@ def advise(
         max_bid: A cap on bids, below the one that the log itself sets.
         estimator: "likelihood" compares wins with lost auctions and hold-outs, and "holdout" with
             hold-outs alone. "auto" takes the first unless it fails a check.
-        delay: A family, or "auto" for the likelier of an exponential and a histogram.
+        delay: A family, "auto" for an exponential that bends as far as the data ask, or a delay in
+            rounds. Its time scale is trusted to within a factor of two, which narrows a weak
+            effect's interval.
         organic: Whether users may convert without an ad, at a rate that varies with time, between
             users and after auctions.
         progress: Called with the name of each step as it starts.
     """
     checks.instance("logs", logs, Logs, "Use ib.read_logs.")
     check_options(value, budget, max_bid, estimator, delay)
+    if isinstance(delay, Delay):
+        delay._check_horizon("delay", logs.horizon)
     doubts.check_support(logs, organic)
     if isinstance(value, str):
         check_orders(logs, value)
@@ -123,9 +128,10 @@ def advise(
 
     h, organic = histories_of(logs), bool(organic and np.isfinite(logs.observed_until).all())
     with one_blas_thread():
-        effects, verdict = judge(h, estimator, delay, organic, progress)
+        effects, verdict = judge(h, estimator, delay, organic, isinstance(value, str), progress)
     estimate = effects.estimate(h, organic)
     if isinstance(value, str):
+        assert effects.fit.shares is not None
         values = order_values(h, np.asarray(logs._conversions.value), effects.fit.shares)
     else:
         values = Values(np.full(h.num_segments, float(value)), float(value))
@@ -177,7 +183,7 @@ def advise(
 
 
 def check_options(
-    value: float | str, budget: float | None, max_bid: float | None, estimator: str, delay: str
+    value: float | str, budget: float | None, max_bid: float | None, estimator: str, delay: str | Delay
 ) -> None:
     """Refuses a bad option of `advise`; a caller can do so before reading any log."""
     amounts = {
@@ -190,7 +196,8 @@ def check_options(
         if (amount is not None or name == "value") and checks.finite(name, amount, **bound).ndim:
             raise ValueError(f"{name}: got {amount!r}, expected one number.")
     checks.choice("estimator", estimator, ESTIMATORS)
-    checks.choice("delay", delay, ["auto", *delays.FAMILIES])
+    if not isinstance(delay, Delay):
+        checks.choice("delay", delay, ["auto", *delays.FAMILIES])
 
 
 def _model(

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ib_jax.estimators.real_time.histories import Histories
-from ib_jax.estimators.real_time.surface import sparse_rows, summing
+from ib_jax.advice.histories import Histories
+from ib_jax.advice.sparse import sparse_rows, summing
 
 # The effect runs straight between these rounds since the last ad, on the scale of `_fade`.
 _KNOTS = np.array([0, 1 / 16, 1, 2, 4, np.inf])

@@ -181,7 +181,7 @@ def sample_bids(advice: Advice, segment: str | None) -> Table:
 def median_delay(advice: Advice) -> float | None:
     """In seconds. With no effect there is no delay."""
     effects = advice._effects
-    if not effects.sureness():
+    if not effects.is_clear():
         return None
     share = np.average(effects.fit.arrived, axis=0, weights=effects.wins.sum(axis=1))
     return (

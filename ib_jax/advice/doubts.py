@@ -103,23 +103,20 @@ def about_effects(logs: Logs, effects: Effects, prompt: Contrast | None) -> list
             f"The {effects.fit.family} delay does not describe the timing of these conversions, so "
             "the effects may be biased. Try another --delay."
         )
-    if not effects.sureness() and prompt and prompt.effect > 3 * prompt.se:
+    if not effects.is_clear() and prompt and prompt.effect > 3 * prompt.se:
         doubts.append(
             "The hold-outs show that the ads cause conversions within a round, but not how many "
             "in all, so every bid is 0. Holding out whole users measures the total best."
         )
-    elif not effects.sureness():
+    elif not effects.is_clear():
         doubts.append(
             "The log does not show that these ads cause conversions: the total effect is not "
             "clearly above zero. So every bid is 0."
         )
-    if effects.fit.assumes_delay and not effects.uses_contrast:
-        rounds = np.interp(0.75, effects.fit.arrived.mean(axis=0), effects.fit.edges)
-        wait = describe_duration(rounds * logs.round_length.total_seconds() * 1e6, digits=2)
+    if effects.fit.vague_delay and not effects.uses_contrast:
         doubts.append(
-            "The effect is too weak to show its delay, so the figures assume that most "
-            f"conversions come within {wait} of their ad. A slower effect could be several times "
-            "as large. Holding out whole users would measure it."
+            "The effect is too weak to show its delay, so its interval allows for a slow effect "
+            "too. Holding out whole users would narrow it, and so would a known delay."
         )
     if auctions["beyond_horizon"] > 0.5 * auctions["total"]:
         doubts.append(

@@ -1,5 +1,6 @@
 """A fit's effects, summed as advice needs them: in all, by segment, and by round and gap."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ from jaxtyping import Bool, Float, Int
 from ib_jax._core import checks
 from ib_jax.advice.contrast import Contrast
 from ib_jax.estimators.estimate import Estimate
-from ib_jax.estimators.real_time.fit import RealTimeFit
-from ib_jax.estimators.real_time.histories import Histories
-from ib_jax.estimators.real_time.priors import Normal
-from ib_jax.estimators.real_time.surface import summing, tents
+from ib_jax.advice.real_time import RealTimeFit
+from ib_jax.advice.histories import Histories
+from ib_jax.advice.real_time import Normal
+from ib_jax.advice.sparse import summing
 from ib_jax.estimators.shrinkage import smooth
 
 Z_95 = 1.959964
@@ -67,12 +68,12 @@ class Effects(NamedTuple):
         seen = rests[self.is_measured()]
         return float(seen[0]), float(seen[seen < rests[-1]].max(initial=seen[0]))
 
-    def sureness(self) -> float:
-        """The share of their effects to bid on: 0 unless the log shows some, and soon 1."""
-        found = [self.total(), *self.by_segment()]
-        needed = [Z_95, *[(Z_95**2 + 4 * np.log(len(found))) ** 0.5] * (len(found) - 1)]
-        best = max(x.effect / (z * max(x.se, 1e-300)) for x, z in zip(found, needed, strict=True))
-        return float(1 - max(best, 1) ** -4)
+    def is_clear(self) -> bool:
+        """Whether the 95% interval of the total, or by Bonferroni's rule a segment's, is above 0."""
+        segments = self.by_segment()
+        needed = NormalDist().inv_cdf(1 - 0.025 / len(segments))
+        total = self.total()
+        return total.effect > Z_95 * total.se or any(x.effect > needed * x.se for x in segments)
 
     def with_total(self, total: Contrast) -> "Effects":
         """Scales the effects to add up to `total`. If they show no shape, it shifts them."""
@@ -104,6 +105,7 @@ class Effects(NamedTuple):
         wins, rows = np.maximum(self.wins, 1), sums[surface.cells]
         variance = np.full(wins.size, np.inf)
         variance[surface.cells] = rows.multiply(rows @ covariance).sum(axis=1)
+        variance[self.wins.ravel() == 0] = np.inf
         se = np.sqrt(np.maximum(variance, 0)).reshape(wins.shape) / wins
         return (sums @ mean).reshape(wins.shape) / wins, np.where(
             se < 15 * surface.typical, se, np.inf
@@ -120,7 +122,7 @@ class Effects(NamedTuple):
         level = max(np.average(beta[known], weights=wins), (1 / noise).sum() ** -0.5, 1e-12)
         precision = np.zeros(known.shape)
         precision[known] = 1 / np.maximum(noise, (1e-4 * level) ** 2)
-        return self.sureness() * np.maximum(np.asarray(_smooth(beta * known, precision, level)), 0)
+        return self.is_clear() * np.maximum(np.asarray(_smooth(beta * known, precision, level)), 0)
 
     def estimate(self, h: Histories, organic: bool) -> Estimate:
         beta, se = self.table(self.tallies.whole)
@@ -147,7 +149,8 @@ def _tally(h: Histories, fit: RealTimeFit) -> Tallies:
     basis, cell, size = fit.surface.of_wins(h), h.cell[h.won], h.horizon**2
     opens = cell >= 0
     cell = cell[np.maximum.accumulate(np.arange(len(cell)) * opens)]
-    ends, rounds = tents((h.until[h.user] - h.time)[h.won], fit.edges, log=False), h.round[h.won]
-    seen = sum(fit.arrived[rounds, edge] * weight for edge, weight in ends)
+    edges = np.arange(fit.arrived.size).reshape(fit.arrived.shape)
+    place = np.interp((h.until[h.user] - h.time)[h.won], fit.edges, edges[0]) + edges[h.round[h.won], 0]
+    seen = np.interp(place, edges.ravel(), fit.arrived.ravel())
     by_cell = (summing(cell, size, weight) @ basis for weight in (opens, 1.0, seen))
     return Tallies(*by_cell, summing(h.segment[h.won], h.num_segments) @ basis)  # type: ignore[call-arg]

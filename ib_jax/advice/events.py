@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.histories import Histories
 from ib_jax.logs.logs import Logs
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ib_jax.advice.contrast import Contrast, auctions_of, contrast, conversions_of
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.histories import Histories
 
 LEAST_USERS, LEAST_SPELLS = 30, 10
 

@@ -10,9 +10,8 @@ from ib_jax.advice.contrast import (
     contrast,
     conversions_of,
 )
-from ib_jax.estimators.real_time.demand import has_losses
-from ib_jax.estimators.real_time.fit import RealTimeFit
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.real_time import RealTimeFit
+from ib_jax.advice.histories import Histories
 
 _DRAWS = 2
 
@@ -31,7 +30,7 @@ def uncredited(h: Histories, fit: RealTimeFit) -> Conversions:
 
 def leftover(h: Histories, remaining: Conversions, by_holdout: bool) -> Contrast:
     """The ads' apparent effect within a round. It is negative if they have too much credit."""
-    if has_losses(h) or by_holdout:
+    if h.has_losses or by_holdout:
         auctions = auctions_of(h, by_holdout)
     else:  # The controls are rounds with no impression.
         won = np.zeros((h.num_users, h.horizon), bool)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ib_jax.advice.effects import Effects
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.histories import Histories
 from ib_jax.files.atomic import write_csv
 from ib_jax.model import Model
 from ib_jax.planning.real_time import Grid, Offers, Streams, net_worth
@@ -120,7 +120,7 @@ def plan_worth(
     effect = effects.fit.surface.basis(np.maximum(since, least), age, segment, cell) @ mean
     if least > effects.fit.surface.rests[0]:
         effect *= np.minimum(since / least, 1)
-    earned = (effects.sureness() * values[segment] * np.maximum(effect, 0)).reshape(
+    earned = (effects.is_clear() * values[segment] * np.maximum(effect, 0)).reshape(
         -1, len(grid.rests)
     )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.histories import Histories
 from ib_jax.logs.logs import Logs
 
 _LEAST_ORDERS = 20

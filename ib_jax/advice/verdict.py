@@ -10,16 +10,15 @@ from ib_jax.advice.effects import Effects
 from ib_jax.advice.events import some_users
 from ib_jax.advice.experiment import LEAST_SPELLS, LEAST_USERS, design, measure
 from ib_jax.advice.placebo import leftover, uncredited
-from ib_jax.estimators.real_time.demand import has_losses
-from ib_jax.estimators.real_time.fit import fit_real_time
-from ib_jax.estimators.real_time.histories import Histories
+from ib_jax.advice.real_time import fit_real_time
+from ib_jax.advice.histories import Histories
+from ib_jax.delays import Delay
 
 ESTIMATORS = ("auto", "likelihood", "holdout")
 
 _Z_FORESIGHT, _Z_FAIL = 4.0, 3.3  # The latter is a level of 0.001.
 _TOLERATED = 0.1  # A smaller relative flaw fails no check, however many the users.
 _SURER = 0.8  # The model must beat the contrast's error by this factor to be worth its assumptions.
-_SLOW = 5.0  # About how many times its error would be, if an assumed delay lasted the whole log.
 _CHECKED_AUCTIONS = 1_000_000
 
 _ONLY_IMPRESSIONS = (
@@ -55,7 +54,7 @@ class _Checked(NamedTuple):
 
 
 def judge(
-    h: Histories, estimator: str, delay: str, organic: bool, progress: Callable[[str], None]
+    h: Histories, estimator: str, delay: str | Delay, organic: bool, shares: bool, progress: Callable[[str], None]
 ) -> tuple[Effects, Verdict]:
     """Falls back on the hold-outs if the model fails, and on their contrast if that is surer."""
     held, sample = design(h), h.of(some_users(h, _CHECKED_AUCTIONS))
@@ -79,9 +78,7 @@ def judge(
 
     def fitted(controlled: bool) -> _Checked:
         progress("Estimating the effects" + " from the hold-outs alone" * controlled)
-        fit = fit_real_time(
-            h, delay, organic, controlled, lambda x: progress(f"{x:.0%} of the users")
-        )
+        fit = fit_real_time(h, delay, organic, controlled, shares)
         progress("Checking them against placebos")
         return _check(sample, Effects.of(h, fit), experiment, controlled)
 
@@ -97,9 +94,8 @@ def judge(
     modelled, passed = effects.total(), not (failures or cautions)
 
     if may_use and experiment is not None:
-        se = modelled.se * (_SLOW if effects.fit.assumes_delay else 1)
         # Where all users are held out at once, the model's error leaves out how days differ.
-        is_surer = held != "time_holdout" and se < _SURER * experiment.se
+        is_surer = held != "time_holdout" and modelled.se < _SURER * experiment.se
         if failures or disagrees or not (effects.fit.converged and is_surer):
             effects = effects.with_total(experiment)
         if failures:
@@ -114,7 +110,7 @@ def judge(
             f"{' '.join(failures)} "
             f"{'Use the hold-outs' if held else 'Hold out users or days at random'}, and fit again."
         )
-    if not (has_losses(h) or held):
+    if not (h.has_losses or held):
         cautions.insert(0, _ONLY_IMPRESSIONS)
     name = held if held and may_use else "likelihood"
     return effects, Verdict(
@@ -154,7 +150,7 @@ def _check(
             failures.append("The model disagrees with the hold-outs.")
     if (
         not controlled
-        and has_losses(h)
+        and h.has_losses
         and (excess := _foreseen(foresight(auctions_of(h, False), remaining)))
     ):
         failures.append(

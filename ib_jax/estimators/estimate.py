@@ -37,8 +37,7 @@ class Covariance(Record):
 class FittedDemand(Record):
     """The coefficients of organic demand that has several terms."""
 
-    delayed: Array
-    fixed: Array
+    coefficients: Array
     win_rate: Array | None  # If it is flexible.
 
 

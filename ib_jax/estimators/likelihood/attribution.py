@@ -40,7 +40,7 @@ def attribute(episodes: Episodes, estimate: Any) -> Attribution:
     at, demand = parameters.coefficients(), getattr(estimate, "_demand", None)
     design = design_for(episodes._stack, parameters.by_features, True, demand and demand.win_rate)
     if demand is not None:
-        at = at._replace(delayed=demand.delayed, fixed=demand.fixed)
+        at = at._replace(fixed=demand.coefficients)
         if len(at.fixed) != design.sizes(*at.cells.shape[1:] or (None,))[1]:
             raise ValueError(
                 "estimate: its flexible organic demand was fitted to episodes that record other "
@@ -71,14 +71,13 @@ def _shares(
 ) -> Float[Array, "slot round+1"]:
     """The last column is organic."""
     slots, horizon = len(page.time), block.horizon
-    listing = Listing(design, block, False, Shape(slots, slots * horizon, 1, horizon))
+    listing = Listing(design, block, False, Shape(slots, slots * horizon, 1))
     chunk = listing.chunk(page.number * slots)[1]
     found = Intensity.of(chunk, horizon, at, jnp.zeros((), block.dtype))
     pairs = found.pairs
-    caused = pairs.effect(at._replace(delayed=0 * at.delayed))
     by_round = jnp.zeros(slots * horizon, block.dtype)
-    by_round = add_at(by_round, pairs.point * horizon + pairs.round, caused * found.density)
-    organic = pairs.total((found.effect - caused) * found.density) + dot(chunk.fixed, at.fixed)
+    by_round = add_at(by_round, pairs.point * horizon + pairs.round, found.effect * found.density)
+    organic = dot(chunk.fixed, at.fixed)
     if len(at.fixed) > 1:  # Terms of either sign can add up to less than nothing.
         organic = jnp.maximum(organic, jnp.finfo(block.dtype).tiny * at.fixed.any())
     parts = jnp.hstack([by_round.reshape(slots, horizon), organic[:, None]])

@@ -76,7 +76,7 @@ def bounded_step(
     if score.shape[1] == 1:
         held = (score < 0) & (score < -information[:, 0] * slack)
         step = jnp.where(held, -slack, ratio(score, information[:, 0]))
-        return Step(step, jnp.where(held[:, None], _HELD * information, 0))
+        return Step(step, jnp.where(held[:, None], _HELD * (information + _outer(score, score)), 0))
     # In units of the cell's standard errors, the step is a projection onto a polyhedron.
     root = inverse_root(information)
     whitened = dot(normals, root)

@@ -98,7 +98,7 @@ class Data(Record):
 
     def sample(self, stride: Any) -> Blocks:
         """Every `stride`-th block."""
-        return self.parts.replace(stride=stride)
+        return self.parts.replace(stride=stride if checks.is_traced(stride) else np.asarray(stride))
 
 
 class _Survey(NamedTuple):

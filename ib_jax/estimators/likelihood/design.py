@@ -10,7 +10,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ib_jax._core.record import STATIC, Record
-from ib_jax._core.xla import take
 from ib_jax.delays import Delay
 from ib_jax.estimators.likelihood.history import Covariates, Source
 from ib_jax.estimators.likelihood.priors import Basis, joined
@@ -29,8 +28,8 @@ class Coefficients(NamedTuple):
 class Design(Record):
     """Every model has a coefficient for each cell, and these terms besides.
 
-    With features, each column is multiplied by each of them. The first fixed term then comes once
-    more, in front and without them, in case no sum of the features is constant.
+    With features, each cell and each fixed column is multiplied by each of them. The first fixed
+    term then comes once more, in front and without them, in case no sum of them is constant.
     """
 
     source: Source
@@ -46,15 +45,8 @@ class Design(Record):
         if not self.delayed:
             return None
         entries = entries_of(self.delayed, past.auctions)
-        if past.features is not None:
-            features = [take(feature, past.point) for feature in past.features]
-            entries = [
-                (column * len(features) + j, value * feature)
-                for column, value in entries
-                for j, feature in enumerate(features)
-            ]
-        columns, values = zip(*entries, strict=True)
-        return jnp.stack(columns), jnp.stack(values) * past.filled[None]
+        columns = [jnp.broadcast_to(jnp.int32(column), past.point.shape) for column, _ in entries]
+        return jnp.stack(columns), jnp.stack([value * past.filled for _, value in entries])
 
     def fixed_integrals(self, past: Past, time: Array) -> Float[Array, "point fixed"]:
         parts = [jnp.zeros((len(time), 0), time.dtype)]
@@ -69,19 +61,18 @@ class Design(Record):
         delayed, fixed = (sum(map(size_of, terms)) for terms in (self.delayed, self.fixed))
         if features is None:
             return delayed, fixed
-        return delayed * features, fixed * features + min(fixed, 1)
+        return delayed, fixed * features + min(fixed, 1)
 
     def basis(self, units: Mapping[str, Any], features: Array | None = None) -> Basis:
         """The prior of the delayed and the fixed coefficients.
 
         `features` is a root of the covariance of one column's coefficients.
         """
-        bases = [Basis.of(term.priors, units) for term in (*self.delayed, *self.fixed)]
-        if features is None:
-            return joined(bases)
-        bases = [basis.by_feature(features) for basis in bases]
-        spare = [Basis.of(term.priors, {"rate": units["spare"]}) for term in self.fixed[:1]]
-        return joined([*bases[: len(self.delayed)], *spare, *bases[len(self.delayed) :]])
+        delayed, fixed = ([Basis.of(x.priors, units) for x in terms] for terms in (self.delayed, self.fixed))
+        if features is not None:
+            spare = [Basis.of(term.priors, {"rate": units["spare"]}) for term in self.fixed[:1]]
+            fixed = spare + [basis.by_feature(features) for basis in fixed]
+        return joined(delayed + fixed)
 
 
 def size_of(term: Delayed | Fixed) -> int:

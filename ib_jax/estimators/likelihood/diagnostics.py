@@ -1,5 +1,6 @@
 """Checks of a fit: how much users differ, and score tests of columns that the model lacks."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,23 @@ from ib_jax.estimators.likelihood.terms import in_bin, time_between
 # The fitted delay is cut at these quantiles: its deciles, and once more in each tail.
 _CUTS = (0.0, 0.02, *(np.arange(1, 10) / 10).tolist(), 0.98, 2.0)
 _COLLINEAR = 1e-3  # Columns that agree to within this share of their variance count as one.
+
+
+LEVEL = 1e-4
+"""Of every test that leads to a warning: a large study should see almost none by chance."""
+CRITICAL = NormalDist().inv_cdf(1 - LEVEL)
+
+
+class Test(NamedTuple):
+    p_value: Float[Array, ""]
+    misfit: Float[Array, ""]  # The log-likelihood that the tested columns add for each conversion.
+
+    def rejects(self, misplaced: float = 0.03) -> bool:
+        """Whether the misfit is beyond chance, and could misplace this share of the conversions.
+
+        Pinsker's inequality bounds that share by the root of half the misfit.
+        """
+        return bool(np.asarray(self.p_value) < LEVEL and np.asarray(self.misfit) > 2 * misplaced**2)
 
 
 class Diagnostics(NamedTuple):
@@ -51,11 +69,10 @@ class Diagnostics(NamedTuple):
         excess = self.squares - ratio(self.influence**2, self.users) - self.modelled
         return 1 + ratio(jnp.maximum(excess, 0) * ratio(conversions, self.conversions), variance)
 
-    def test(self, tested: Bool[np.ndarray, " column"], inflation: Array) -> tuple[Array, Array]:
+    def test(self, tested: Bool[np.ndarray, " column"], inflation: Array) -> Test:
         """Rao's score test of some columns, given the others.
 
-        Returns its p-value, and the log-likelihood that they would add for each conversion. It
-        ignores that the cells and the delay were fitted, which makes it conservative.
+        It ignores that the cells and the delay were fitted, which makes it conservative.
         """
         score, own = self.observed - self.exposure, jnp.diagonal(self.variance)
         # A column's variance misses the conversions that did not come, so each gets one more.
@@ -68,7 +85,10 @@ class Diagnostics(NamedTuple):
         whitened = Posterior(root, Correlations.of(matrix, added)).spread(score[order])
         statistic = (whitened[np.count_nonzero(~tested) :] ** 2).sum() / inflation
         count = jnp.maximum(jnp.sum(own[tested] > 0, dtype=own.dtype), 1)
-        return gammaincc(count / 2, statistic / 2), ratio(statistic / 2, self.conversions)
+        return Test(gammaincc(count / 2, statistic / 2), ratio(statistic / 2, self.conversions))
+
+    def test_delay(self, at: Coefficients, inflation: Array) -> Test:
+        return self.test(np.arange(len(self.observed)) >= len(at.fixed), inflation)
 
 
 def diagnose(

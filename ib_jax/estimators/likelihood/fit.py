@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from ib_jax.estimators.estimate import Estimate, FittedDemand, FitWarning
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
 from ib_jax.estimators.likelihood import rounds
 from ib_jax.estimators.likelihood.data import Data, Part
-from ib_jax.estimators.likelihood.diagnostics import Diagnostics, diagnose
+from ib_jax.estimators.likelihood.diagnostics import CRITICAL, Diagnostics, Test, diagnose
 from ib_jax.estimators.likelihood.extremes import extreme_users, never_negative
 from ib_jax.estimators.likelihood.posing import Summary, pose_table, pose_total
 from ib_jax.estimators.likelihood.problem import Problem
@@ -33,10 +32,7 @@ from ib_jax.estimators.likelihood.total import Total, average
 
 _RIVALS = "gamma", "histogram"  # Of the exponential family, tried if it shows any misfit.
 _SUSPECT = 0.01
-# A warning needs a misfit that is beyond chance at this level, and that costs this much
-# log-likelihood for each conversion. By Pinsker's inequality, a smaller one misplaces under 3% of
-# them, or 10% within the bins of a histogram, where it hardly moves beta.
-_LEVEL, _MISFIT, _MISFIT_IN_BINS = 1e-4, 0.002, 0.02
+_WITHIN_BINS = 0.1  # A histogram may misplace this share of the lags, which hardly moves beta.
 
 
 def fit(
@@ -114,7 +110,7 @@ class _Sample(NamedTuple):
 
 class _Found(NamedTuple):
     estimate: Estimate
-    misfit: Float[Array, ""]  # The log-likelihood that a wrong delay costs for each conversion.
+    delay_test: Test
     total: Total | None
 
 
@@ -133,7 +129,7 @@ def _prepare(episodes: Episodes, organic: bool | str) -> _Sample:
 
 @program
 def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bool) -> _Found:
-    first, total = None, None
+    first = total = diagnostics = None
     if data.design.fixed:
         problem, search, *prior = _begin_total(summary, start, given, blocks.each)
         total = average(data, problem, search, *prior)
@@ -146,8 +142,6 @@ def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bo
     if total is None:
         at = data.design, at, problem.floor, table.influence
         diagnostics = add_up(diagnose, data.sample(stride), *at)
-    else:
-        diagnostics = total.diagnostics
     if summary.features:
         table = _for_every_user(blocks, table, summary)
     return _Found(*_finish(table, problem, summary, diagnostics, total), total)
@@ -155,8 +149,8 @@ def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bo
 
 @light_jit
 def _begin_total(summary: Summary, start: Delay, given: Array, blocks: int) -> tuple[Any, ...]:
-    problem, scales, weights = pose_total(summary, start, given)
-    return problem, begin(problem, problem.mean, summary.conversions, blocks), scales, weights
+    problem, x, scales, weights = pose_total(summary, start, given)
+    return problem, begin(problem, x, summary.conversions, blocks), scales, weights
 
 
 @light_jit
@@ -199,24 +193,24 @@ def _unstacked(table: Table, rows: Array) -> Table:
 
 @light_jit
 def _finish(
-    table: Table, problem: Problem, summary: Summary, checked: Diagnostics, total: Total | None
-) -> tuple[Estimate, Array]:
+    table: Table, problem: Problem, summary: Summary, checked: Diagnostics | None, total: Total | None
+) -> tuple[Estimate, Test]:
     effect, variance, converged = (table.effects * table.loads).sum(), table.effect_variance, table.converged
     if total is None:
+        assert checked is not None
         inflation = checked.inflation(variance, summary.conversions)
-        variance *= inflation
+        variance, test = inflation * variance, checked.test_delay(table.influence, inflation)
     else:
-        known, inflation = variance < np.inf, total.inflation
+        known, inflation, test = variance < np.inf, total.inflation, total.delay_test
         effect = jnp.where(known, total.mean[0], 0)
         variance = jnp.where(known, total.covariance[0, 0], np.inf)
         converged &= total.converged
-    p_value, misfit = checked.test(np.arange(len(checked.observed)) >= len(table.fixed), inflation)
     fields = {"effect": effect, "effect_se": jnp.sqrt(variance), "converged": converged}
-    estimate = estimate_of(table, problem, summary, inflation, delay_p_value=p_value, **fields)
+    estimate = estimate_of(table, problem, summary, inflation, delay_p_value=test.p_value, **fields)
     if len(table.fixed) > 1:
         win_rate = summary.design.source.win_rate  # type: ignore[attr-defined]
-        estimate = estimate.replace(_demand=FittedDemand(table.delayed, table.fixed, win_rate))
-    return estimate, misfit
+        estimate = estimate.replace(_demand=FittedDemand(table.fixed, win_rate))
+    return estimate, test
 
 
 def _height(found: _Found) -> float:
@@ -251,17 +245,16 @@ def _rejects_constant(sample: _Sample, total: Total) -> bool:
     blocks, search = sample.blocks, total.best.search
     totals, at = sample.summary.totals, search.coefficients
     design = rounds.design_for(blocks, bool(sample.summary.features), True, totals.win_rate)
-    design = rounds.with_probes(design, blocks).replace(delayed=())
+    design = rounds.with_probes(design, blocks)
     size, fitted = design.sizes(*sample.summary.features or (None,))[1], len(at.fixed)
     at = at._replace(fixed=np.pad(at.fixed, (0, size - fitted)))
     parts = Blocks.of(Part(blocks.stored), blocks.mesh).replace(stride=search.information_stride)
     checked = add_up(diagnose, parts, design, at, total.floor, at)
-    p_value, misfit = _test_demand(checked, at.fixed[:fitted], at.fixed, total.inflation)
-    return bool(np.asarray(p_value) < _LEVEL and np.asarray(misfit) > _MISFIT)
+    return _test_demand(checked, at.fixed[:fitted], at.fixed, total.inflation).rejects()
 
 
 @light_jit
-def _test_demand(checked: Diagnostics, fitted: Array, fixed: Array, inflation: Array) -> Any:
+def _test_demand(checked: Diagnostics, fitted: Array, fixed: Array, inflation: Array) -> Test:
     """The columns that test the delay are left free, so that its misfit is not blamed on demand."""
     column = np.arange(len(checked.observed))
     return checked.test((column >= len(fitted)) & (column < len(fixed)), inflation)
@@ -276,14 +269,14 @@ def _warn(sample: _Sample, found: _Found, organic: bool | str, can_choose: bool)
             "estimates are provisional. Try a delay family with fewer parameters."
         )
     p_value, binned = float(estimate.delay_p_value), isinstance(estimate.delay, Histogram)
-    if p_value < _LEVEL and np.asarray(found.misfit) > (_MISFIT_IN_BINS if binned else _MISFIT):
+    if found.delay_test.rejects(_WITHIN_BINS) if binned else found.delay_test.rejects():
         remedy = 'delay="auto" or "histogram"' if can_choose and not binned else "finer bins"
         doubts.append(
             f"The {type(estimate.delay).__name__} delay does not fit these conversions "
             f"(p = {p_value:.1g}), so beta may be biased. Try {remedy}"
             + ("." if organic else ", or organic=True.")
         )
-    if estimate.effect < NormalDist().inv_cdf(_LEVEL) * estimate.effect_se:
+    if estimate.effect < -CRITICAL * estimate.effect_se:
         doubts.append(
             f"The ads seem to prevent conversions ({estimate.effect:.3g} an episode), which beta "
             "cannot show, since it is never negative. fit_holdout gives effects of either sign."

@@ -1,9 +1,10 @@
 """The Fisher information: the sum over points of the outer product of their scores.
 
-A point has a score in few of the cells, so their products are added pair by pair. The other
+A point has a score in few of the cells, so if there are many, their products are sparse. The other
 columns are dense: the delayed terms, the fixed terms, and some directions of the delay.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,14 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ib_jax._core.features import by_feature
-from ib_jax._core.schedule import repeat_small
-from ib_jax._core.xla import add_at, dot, take
+from ib_jax._core.features import Features, by_feature
+from ib_jax._core.schedule import padded, repeat_small
+from ib_jax._core.xla import add_at, dot, running_total, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.likelihood.data import Part
 from ib_jax.estimators.likelihood.design import Coefficients, Design
-from ib_jax.estimators.likelihood.intensity import Intensity
-from ib_jax.estimators.likelihood.pairs import Chunk, Shape
+from ib_jax.estimators.likelihood.intensity import Intensity, Pairs
+from ib_jax.estimators.likelihood.pairs import Chunk
+
+_FEW = 256  # Up to this many coefficients of cells, matrix products are faster than pair by pair.
 
 
 class Rows(NamedTuple):
@@ -29,7 +32,7 @@ class Rows(NamedTuple):
 
 
 class Information(NamedTuple):
-    cells: Float[Array, " (row+1)**2 *feature *feature"]  # Adding its transpose completes it.
+    cells: Float[Array, " (row+1)**2 *feature_pair"]  # Adding its transpose completes it.
     mixed: Float[Array, "row+1 *feature dense"]
     dense: Float[Array, "dense dense"]
     conversions: Float[Array, ""]
@@ -53,22 +56,19 @@ class Information(NamedTuple):
         directions: Delay,
     ) -> "Information":
         """`directions` are changes of the delay's fields, stacked on the first axis."""
-        deepest = Shape.of(design, part.block, ends=False).depth
 
         def add_chunk(sums: Information, chunk: Chunk) -> Information:
             found = Intensity.of(chunk, design.horizon, at, floor)
             pairs = found.pairs
             score = found.density * take(found.root, pairs.point)
             dense = dense_scores(chunk, found, at, directions)
-            row, features = take(rows.of_slot, pairs.slot), pairs.features
-            crossed = score[:, None] * take(dense, pairs.point)
-            crossed = by_feature(crossed, None if features is None else features.T)
-            return Information(
-                _add_products(sums.cells, len(sums.mixed), found, row, score, deepest),
-                add_at(sums.mixed, row, crossed),
-                sums.dense + dot(dense.T, dense),
-                sums.conversions + chunk.counted.sum(dtype=score.dtype),
-            )
+            row = take(rows.of_slot, pairs.slot)
+            if math.prod(sums.mixed.shape[:-1]) <= _FEW:
+                cells, mixed = _by_point(sums, pairs, chunk.features, row, score, dense)
+            else:
+                cells, mixed = _by_pair(sums, pairs, row, score, dense, design.horizon)
+            count = chunk.counted.sum(dtype=score.dtype)
+            return Information(cells, mixed, sums.dense + dot(dense.T, dense), sums.conversions + count)
 
         return part.fold(design, add_chunk, self, ends=False)
 
@@ -102,23 +102,43 @@ def dense_scores(
     return jnp.hstack(columns) * found.root[:, None]
 
 
-def _add_products(
-    table: Array, size: int, found: Intensity, row: Array, score: Array, deepest: int
-) -> Array:
-    """A point's pairs are adjacent, so each is multiplied by those up to `deepest` places on."""
-    pairs, room = found.pairs, len(row)
-    filled = pairs.lag > 0
-    depth = pairs.total(filled.astype(jnp.int32)).max()
-    later = [jnp.pad(x, (0, 2 * deepest)) for x in (pairs.point, row, score)]
-    products = None
-    if pairs.features is not None:
-        products = pairs.features[:, :, None] * pairs.features[:, None]
+def _by_point(
+    sums: Information, pairs: Pairs, features: Features, row: Array, score: Array, dense: Array
+) -> tuple[Array, Array]:
+    """The new `cells` and `mixed`, by writing out each point's scores in all the cells."""
+    size = len(sums.mixed)
+    scores = add_at(jnp.zeros(len(dense) * size, score.dtype), pairs.point * size + row, score)
+    scores = by_feature(scores.reshape(-1, size), features).reshape(len(dense), -1, size)
+    width, scores = scores.shape[1], scores.swapaxes(1, 2).reshape(len(dense), -1)
+    cells = dot(scores.T, scores).reshape(size, width, size, width).swapaxes(1, 2)
+    return sums.cells + cells.reshape(sums.cells.shape) / 2, sums.mixed + dot(scores.T, dense).reshape(sums.mixed.shape)
 
-    def add_shift(shift: Array, table: Array) -> Array:
-        point, other_row, other = (lax.dynamic_slice_in_dim(x, shift, room) for x in later)
-        value = jnp.where(point == pairs.point, score * other, 0)
+
+def _by_pair(
+    sums: Information, pairs: Pairs, row: Array, score: Array, dense: Array, horizon: int
+) -> tuple[Array, Array]:
+    """The same, by multiplying each pair with those that follow it and have the same point."""
+    size, point, room = len(sums.mixed), pairs.point, len(row)
+    features = None if pairs.features is None else pairs.features.T
+    crossed = by_feature(score[:, None] * take(dense, point), features)
+    mixed = add_at(sums.mixed, row, crossed)
+    products = None if features is None else by_feature(features.T, features)
+
+    counted = pairs.lag > 0
+    if len(pairs.columns):  # A round may have many auctions, so move those with a row to the front.
+        counted &= row < size - 1
+        place = running_total(counted.astype(score.dtype)).astype(jnp.int32) - 1
+        front = add_at(jnp.zeros_like(row), place.clip(0), jnp.where(counted, jnp.arange(room, dtype=row.dtype), 0))
+        point, row, score, products = jax.tree.map(lambda x: take(x, front), (point, row, score, products))
+        score = jnp.where(jnp.arange(room, dtype=row.dtype) <= place[-1], score, 0)
+    depth = pairs.total(counted.astype(jnp.int32)).max()
+    later = [jnp.pad(x, (0, padded(horizon))) for x in (point, row, score)]
+
+    def add_shift(shift: Array, cells: Array) -> Array:
+        other_point, other_row, other = (lax.dynamic_slice_in_dim(x, shift, room) for x in later)
+        value = jnp.where(other_point == point, score * other, 0)
         value = jnp.where(shift == 0, value / 2, value)
         value = value if products is None else value[:, None, None] * products
-        return add_at(table, row * size + other_row, value)
+        return add_at(cells, row * size + other_row, value)
 
-    return repeat_small(depth, deepest, add_shift, table)
+    return repeat_small(depth, horizon, add_shift, sums.cells), mixed

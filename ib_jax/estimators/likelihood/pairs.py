@@ -27,8 +27,8 @@ from ib_jax.estimators.likelihood.history import Capacity, History
 from ib_jax.estimators.likelihood.terms import Past
 
 _PAIRS = 2**12  # The arrays of a chunk this long stay in a core's cache.
-LEAST_PROBES = 2**13
-"""In a data set. They measure an integral to about 1%."""
+LEAST_PROBES = 2**12
+"""In a data set. They measure an integral to within 2%."""
 _CONVERSIONS_PER_PROBE = 4
 _SHORTEST_LAG = 2.0**-9  # Probes after an auction are spread evenly in log(lag + this).
 # The Kronecker sequence with these steps fills the unit cube evenly. They are the powers of 1 / x,
@@ -54,7 +54,6 @@ class Shape(NamedTuple):
     points: int
     pairs: int
     chunks: int  # The most that a block can need.
-    depth: int  # The most pairs of one point.
 
     @classmethod
     def of(cls, design: Design, block: Any, ends: bool) -> "Shape":
@@ -68,7 +67,7 @@ class Shape(NamedTuple):
         points = min(points, power_of_two(count))
         pairs = max(points * depth, capacity.depth)
         chunks = math.ceil(count / min(points, pairs // capacity.depth))
-        return cls(points, pairs, chunks, capacity.depth)
+        return cls(points, pairs, chunks)
 
 
 class Points(NamedTuple):

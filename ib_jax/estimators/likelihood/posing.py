@@ -21,13 +21,14 @@ from ib_jax.estimators.likelihood.history import reachable_slots
 from ib_jax.estimators.likelihood.priors import Basis
 from ib_jax.estimators.likelihood.problem import Bounds, Problem, rows_for
 from ib_jax.estimators.likelihood.rounds import Totals
-from ib_jax.estimators.likelihood.total import Total, delay_basis, floor_for
+from ib_jax.estimators.likelihood.total import TOLERANCE, Total, delay_basis, floor_for
 
 # The information matrix has at most this many rows of cells, which take 26 MiB. Beyond H = 70, or
 # sooner with features, only the busiest cells have one.
 _ROWS = 2560
 # In the total's model, this many coefficients of the busiest cells may depart from the smooth ones.
 _OWN = 128
+_TOLERANCE = 0.25
 
 
 class Summary(NamedTuple):
@@ -101,8 +102,8 @@ class Summary(NamedTuple):
         return Problem(family=FreeDelay(start), sizes=sizes, features=self.features, **fields)
 
 
-def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, Scales, Array]:
-    """The problem, the prior of the delay's scale, and the total's weights.
+def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, Array, Scales, Array]:
+    """The problem, its start, the prior of the delay's scale, and the total's weights.
 
     The coordinates are those of demand, of the effects, and of the delay. An effect is a level, a
     smooth curve in the gap, one in the round, and the cell's own departure from these.
@@ -138,13 +139,19 @@ def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, S
         precision=jnp.ones(len(basis.scale), dtype),
         scale=jnp.asarray(basis.scale),
         bounds=None,
+        tolerance=TOLERANCE,
         floor=floor_for(units["rate"], summary.conversions, len(basis.scale)),
     )
     by_row = add_at(jnp.zeros((size + 1, width), dtype), rows.of_slot, summary.loads())[:-1]
     wins, window = summary.totals.wins.sum(axis=1), summary.totals.windows[0] / summary.users
     left = jnp.maximum(window - jnp.arange(horizon, dtype=dtype), 0)
     watched = jnp.where(dot(wins, left) > 0, ratio(dot(wins, left), wins.sum()), 1)
-    return problem, Scales.of(stretch.log_scale, watched, given), dot(by_row.ravel(), shared)[:, None]
+    # The search starts where a constant rate explains every conversion.
+    first = len(summary.features)
+    x = dot(summary.totals.gram[0, 1:], basis.matrix[first : first + width])
+    x = ratio(x * width, summary.users * units["rate"])
+    scales = Scales.of(stretch.log_scale, watched, given)
+    return problem, x, scales, dot(by_row.ravel(), shared)[:, None]
 
 
 def pose_table(
@@ -190,5 +197,6 @@ def pose_table(
         scale=None,
         bounds=Bounds(normals, flat, metric, jnp.asarray(positive)),
         floor=floor,
+        tolerance=_TOLERANCE,
     )
     return problem, x

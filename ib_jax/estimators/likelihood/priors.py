@@ -56,6 +56,11 @@ def smooth_curve(places: Float[np.ndarray, " knot"], unit: str) -> Prior:
     return Prior(_frozen(curves[:, kept] * variances[kept] ** 0.5), unit)
 
 
+def product(a: Prior, b: Prior) -> Prior:
+    """On a grid whose rows vary as `a` says, and whose columns as `b` does."""
+    return replace(a, root=_frozen(np.kron(np.array(a.root), np.array(b.root))))
+
+
 def _frozen(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix.tolist()))
 
@@ -112,8 +117,3 @@ def relearn(
     )
     measured = jnp.maximum(count - variances / scales**2, 0)
     return jnp.sqrt((squares + scales**2) / (measured + _RATE * scales)).at[0].set(1)
-
-
-def log_density(scales: Float[Array, " scale"], scale: Int[Array, " coordinate"]) -> Array:
-    """The part of the log prior that depends on the scales alone."""
-    return (jnp.log(scales) - _RATE * scales).sum() - jnp.log(scales)[scale].sum()

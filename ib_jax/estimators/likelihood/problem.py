@@ -52,6 +52,9 @@ class Problem(Record):
     scale: Int[Array, " x"] | None  # Each coordinate's, if scales are learnt.
     bounds: Bounds | None
     floor: Float[Array, ""]
+    # The search stops when a step would move no sum of the coordinates by more than this many
+    # standard errors. It then takes that step, which leaves a small part of that distance.
+    tolerance: float = field(metadata=STATIC)
 
     @property
     def num_dense(self) -> int:

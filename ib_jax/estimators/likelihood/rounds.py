@@ -15,11 +15,11 @@ from ib_jax._core.record import STATIC
 from ib_jax._core.schedule import Blocks, padded
 from ib_jax._core.xla import add_at, dot, light_jit, set_row, take
 from ib_jax.estimators.likelihood.data import Exposures
-from ib_jax.estimators.likelihood.demand import delayed_echoes, flexible_terms, lag_edges
+from ib_jax.estimators.likelihood.demand import echoes, flexible_terms, lag_edges
 from ib_jax.estimators.likelihood.design import Design
 from ib_jax.estimators.likelihood.history import Capacity, Covariates, History, Source, slot_of
 from ib_jax.estimators.likelihood.pairs import LEAST_PROBES
-from ib_jax.estimators.likelihood.terms import Axis, Constant
+from ib_jax.estimators.likelihood.terms import Axis, Constant, Echo
 
 _ECHO_KNOTS = 4  # Over the rounds.
 
@@ -113,9 +113,10 @@ def design_for(
         return Design(source, horizon)
     if win_rate is None:
         return Design(source, horizon, fixed=(Constant(),))
-    echoes = delayed_echoes("auction", [Axis("age", _ECHO_KNOTS, continuous=True)])
-    terms = flexible_terms(horizon, lag_edges(horizon), blocks.stored.calendar is not None)
-    return Design(source, horizon, echoes, (Constant(), *terms))
+    echo = Echo("auction", lag_edges(horizon), sloped=True)
+    terms = flexible_terms(horizon, calendar=blocks.stored.calendar is not None)
+    terms += echoes(echo, [Axis("age", _ECHO_KNOTS, continuous=True)])
+    return Design(source, horizon, fixed=(Constant(), *terms))
 
 
 def with_probes(design: Design, blocks: Blocks) -> Design:
@@ -160,9 +161,9 @@ def totals(block: Block, source: Rounds) -> Totals:
 
 
 def exposures(blocks: Blocks, design: Design, found: Totals, until: Array) -> Exposures | None:
-    """A table, if all the wins of a round are watched for the same time and no other auction counts."""
+    """A table, if all the wins of a round are watched for the same time, as is all demand."""
     stored = blocks.stored
-    alike = stored.until.ndim == 1 and stored.auction_time is None and not design.delayed
+    alike = stored.until.ndim == 1 and stored.auction_time is None and len(design.fixed) <= 1
     return _exposures(design, found, until) if alike else None
 
 

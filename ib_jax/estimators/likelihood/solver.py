@@ -27,18 +27,13 @@ from ib_jax.estimators.likelihood.information import Information
 from ib_jax.estimators.likelihood.problem import Problem
 from ib_jax.estimators.likelihood.score import Sums, evaluate
 
-TOLERANCE = 0.02
-"""The search stops when its next step would gain less log posterior than this, and takes that step.
-
-No combination of the parameters then moves by more than sqrt(2 * TOLERANCE) standard errors.
-"""
 _MOST_PASSES = 200
 # Conversions for each parameter in the sample that measures the information. A correlation then
 # has an error near 1 / sqrt(200), and a standard error one of about 1%.
 _SAMPLE = 200
 _FIRST_SAMPLE = 8  # How many times smaller the sample is on which the search starts.
 _MEMORY = 4  # Steps. Nocedal and Wright (2006) find that 3 to 20 serve.
-_RELEARN = 3  # Steps of the priors' scales for each new information matrix.
+_RELEARN = 5  # Steps of the priors' scales for each new information matrix.
 _LARGE = 2**62  # A step only solves with the large matrix, so compiling it hastily costs nothing.
 
 
@@ -53,12 +48,13 @@ class Point(NamedTuple):
     information: Matrices
     exposure: Vectors
     credit: Vectors
-    term_exposure: Float[Array, " delayed+fixed"]
+    fixed_exposure: Float[Array, " fixed"]
 
 
 class Search(NamedTuple):
     point: Point
     scales: Float[Array, " scale"]  # Of the priors.
+    learning: Bool[Array, ""]  # Whether they are still being learnt.
     trial: Float[Array, " x"]  # To be evaluated next. At the end, it is the solution.
     coefficients: Coefficients  # At `trial`.
     directions: Delay  # Of the offsets at `trial`.
@@ -72,10 +68,7 @@ class Search(NamedTuple):
     stale: Bool[Array, ""]
     passes: Int[Array, ""]
     going: Bool[Array, ""]
-
-    @property
-    def converged(self) -> Array:
-        return (self.gain < TOLERANCE) & (self.stride == 1)
+    converged: Bool[Array, ""]
 
 
 class Metric(NamedTuple):
@@ -102,9 +95,9 @@ def begin(problem: Problem, x: Array, conversions: Array, blocks: int) -> Fit:
     """A search from `x` that has done nothing yet. Each device holds this many `blocks`."""
     cells = problem.split(x)[1] if problem.bounds else jnp.zeros((0, problem.width), x.dtype)
     size = min(len(x), problem.num_dense + len(problem.rows.slots) * problem.width)
-    zero, memory = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY, len(x)), x.dtype)
+    zero, memory = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY * (problem.scale is None), len(x)), x.dtype)
     information = jnp.zeros((*cells.shape, problem.width), x.dtype)
-    terms = jnp.zeros(sum(problem.sizes), x.dtype)
+    terms = jnp.zeros(problem.sizes[1], x.dtype)
     point = Point(x, zero - np.inf, 0 * x, zero, information, 0 * cells, 0 * cells, terms)
     # A sample has several blocks, in case they differ.
     wanted = conversions / (_SAMPLE * size)
@@ -112,6 +105,7 @@ def begin(problem: Problem, x: Array, conversions: Array, blocks: int) -> Fit:
     search = Search(
         point=point,
         scales=priors.first_scales(),
+        learning=jnp.bool_(True),
         trial=x,
         coefficients=problem.coefficients(x),
         directions=problem.directions(x),
@@ -125,6 +119,7 @@ def begin(problem: Problem, x: Array, conversions: Array, blocks: int) -> Fit:
         stale=jnp.bool_(True),
         passes=jnp.int32(0),
         going=jnp.bool_(True),
+        converged=jnp.bool_(False),
     )
     matrix = jnp.zeros((size, size), x.dtype)
     return Fit(search, Metric(matrix, 0 * x[: len(x) - cells.size], Correlations(matrix, zero)))
@@ -193,7 +188,7 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
         take(sums.observed.information, cells).reshape(-1, width, width),
         take(sums.expected.gradient.cells, cells).reshape(-1, width),
         take(sums.observed.gradient.cells, cells).reshape(-1, width),
-        jnp.append(sums.expected.gradient.delayed, sums.expected.gradient.fixed),
+        sums.expected.gradient.fixed,
     )
     step, precision = x - last.x, problem.prior_precision(search.scales)
     before, after = (dot(step, at.score - precision * (at.x - problem.mean)) for at in (last, point))
@@ -206,16 +201,18 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
     accept = (first | better) & jnp.isfinite(point.log_likelihood + point.score.sum())
 
     def remember(memory: Array, latest: Array) -> Array:
-        return jnp.where(first, 0, jnp.concatenate([latest[None], memory[:-1]]))
+        return jnp.where(first, 0, jnp.concatenate([latest[None], memory])[:-1])
 
     # The information is measured again once the search has moved by more than the sampling error
     # of its measurement, and at every step if the priors' scales or the evidence need it.
     sample = _sample_stride(search.stride, search.information_stride) // search.stride
     allowed = len(x) * sample.astype(x.dtype) if problem.scale is None else -np.inf
     staleness = search.staleness + jnp.where(first, 0, jnp.maximum(before + after, 0) / 2)
+    # Without the memory of L-BFGS, a step that overshot shortens the next by the secant rule.
+    secant = jnp.clip(search.length * ratio(before, jnp.maximum(before - after, 0), 1.0), 1 / 4, 1)
     moved = search._replace(
         point=point,
-        length=jnp.ones_like(search.length),
+        length=jnp.where(first | (len(search.steps) > 0), 1, secant),
         steps=remember(search.steps, step),
         changes=remember(search.changes, last.score - point.score),
         staleness=staleness,
@@ -254,7 +251,8 @@ def _factor(search: Search, information: Information, problem: Problem) -> Fit:
 
     scales = search.scales
     if problem.scale is not None:
-        scales = lax.fori_loop(np.int32(0), np.int32(_RELEARN), relearn, scales)
+        turns = jnp.where(search.learning, np.int32(_RELEARN), np.int32(0))
+        scales = lax.fori_loop(np.int32(0), turns, relearn, scales)
     metric = Metric(matrix, diagonal, correlations(scales))
     return Fit(search._replace(scales=scales, staleness=jnp.zeros_like(search.gain)), metric)
 
@@ -311,12 +309,12 @@ def _propose_step(
     memory = jax.vmap(unheld)(search.steps), changes
     joint = _two_loops(blocks.times(own), *memory, Posterior(root, correlations).times)
     direction = own - unheld(own) + joint
-    gain = jnp.maximum(dot(gradient, direction), dot(gradient, own)) / 2
 
     # The likelihood is far from quadratic in the delay's offsets, so none moves by more than 1.
     length = search.length / jnp.maximum(jnp.abs(problem.offsets(direction)).max(initial=0), 1)
     step = _project(blocks, blocks.times(length * direction), point, problem)[0]
     step = jnp.where(dot(gradient, step) > 0, step, length * own)
+    gain = jnp.maximum(dot(gradient, step) / length, dot(gradient, own)) / 2
 
     # A sample's own optimum lies about half a unit of log posterior a parameter from the whole's.
     possible = jnp.isfinite(point.log_likelihood)
@@ -333,7 +331,9 @@ def _propose_step(
         stride=jnp.where(ends_sample, next_stride, search.stride).astype(jnp.int32),
         staleness=jnp.where(outgrown, len(own), search.staleness),
     )
-    return search._replace(going=possible & ~search.converged & (search.passes < _MOST_PASSES))
+    converged = (2 * search.gain < problem.tolerance**2) & (search.stride == 1)
+    going = possible & ~converged & (search.passes < _MOST_PASSES)
+    return search._replace(converged=converged, going=going)
 
 
 _propose = light_jit(_propose_step, _LARGE)

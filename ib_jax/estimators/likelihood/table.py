@@ -28,7 +28,6 @@ class Table(NamedTuple):
     seen: Float[Array, "cell feature"]  # And in the conversions expected in the windows.
     effect_variance: Float[Array, ""]  # Of the total.
     influence: Coefficients  # A score's product with this is its effect on the total.
-    delayed: Float[Array, " delayed"]
     fixed: Float[Array, " fixed"]
     organic_rate: Float[Array, " feature"]
     organic_variance: Float[Array, " feature"]
@@ -67,7 +66,7 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
         return (dot(spread[:, :dense], of_dense.T) ** 2).sum(axis=0)
 
     terms = sum(problem.sizes)
-    organic = dot(_organic_weights(point.term_exposure, problem, summary), problem.basis[:terms])
+    organic = dot(_organic_weights(point.fixed_exposure, summary), problem.basis[:terms])
     # The data inform an offset if they add a thousandth to its prior's precision.
     whiten = jnp.linalg.inv(problem.basis[terms:, dense - problem.family.size :])
     own = fit.metric.matrix[dense - len(whiten) : dense, dense - len(whiten) : dense]
@@ -79,7 +78,6 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
         seen=point.exposure,
         effect_variance=jnp.where(loads.any(), dot(weights, influence), np.inf),
         influence=jax.jvp(problem.coefficients, (search.trial,), (influence,))[1],
-        delayed=search.coefficients.delayed,
         fixed=search.coefficients.fixed,
         organic_rate=dot(organic, search.trial[:dense]),
         organic_variance=jnp.where(usable | (terms == 0), variance(organic), np.inf),
@@ -106,15 +104,15 @@ def _posterior(fit: Fit, problem: Problem) -> tuple[Posterior, BlockDiagonal]:
     return Posterior(blocks.inverse_root(), correlations), blocks
 
 
-def _organic_weights(exposure: Array, problem: Problem, summary: Summary) -> Float[Array, "feature term"]:
+def _organic_weights(exposure: Array, summary: Summary) -> Float[Array, "feature term"]:
     """They give the mean organic rate over all the time watched, or each feature's part in it."""
     windows = summary.totals.windows
     if not (summary.features and len(exposure)):
         return ratio(exposure, windows[0])[None]
-    (width,), spare = summary.features, problem.sizes[0]
-    feature = np.insert(np.arange(len(exposure) - 1) % width, spare, -1)
-    weights = jnp.where(feature[None] == np.arange(width)[:, None], exposure[None], 0)
-    return ratio(weights, windows[1:, None]).at[:, spare].set(summary.nearest_to_one())
+    (width,) = summary.features
+    own = np.arange(len(exposure) - 1)[None] % width == np.arange(width)[:, None]
+    weights = ratio(jnp.where(own, exposure[None, 1:], 0), windows[1:, None])
+    return jnp.hstack([summary.nearest_to_one()[:, None], weights])
 
 
 def benchmarked(table: Table, summary: Summary, effect: Array, se: Array) -> Table:

@@ -2,7 +2,7 @@
 
 A term at time t reads only the auctions before t. There are two kinds:
 
-- A `Delayed` term gives each auction an effect, which arrives with the ads' own delay.
+- A `Delayed` term gives each win an effect, which arrives with the ads' own delay.
 - A `Fixed` term has a kernel of its own. It defines only its integral from time 0 to t. That gives
   the exposure, and its derivative in t gives the columns at a conversion.
 """
@@ -61,14 +61,13 @@ class Axis:
 
 @dataclass(frozen=True)
 class Delayed:
-    """An effect of each auction: its covariate `weight`, times a function of some `axes`."""
+    """An auction's effect: if it was won, a function of some `axes`."""
 
-    weight: str
     axes: tuple[Axis, ...]
     priors: tuple[Prior, ...]
 
     def entries(self, covariates: Covariates) -> list[Entry]:
-        found: list[Entry] = [(0, covariates[self.weight])]
+        found: list[Entry] = [(0, covariates["won"])]
         for axis in self.axes:
             found = [
                 (column * axis.size + knot, value * share)
@@ -155,16 +154,28 @@ class Echo(Fixed):
 
     weight: str
     edges: tuple[float, ...]
+    learnt: bool = False  # Whether the prior's scale is.
+    sloped: bool = False  # Whether each bin has a slope too.
+    by: Axis | None = None  # Given, each of its columns has an echo of its own.
 
     @property
     def priors(self) -> tuple[Prior, ...]:
-        return (independent(len(self.edges) - 1, self.weight),)
+        size = (len(self.edges) - 1) * (1 + self.sloped) * (self.by.size if self.by else 1)
+        return (independent(size, self.weight, self.learnt),)
 
     def integral(self, past: Past, time: Array) -> Array:
         lag = take(time, past.point) - past.auctions["time"]
-        widths = jnp.asarray(np.diff(self.edges), time.dtype)
-        passed = time_between(self.edges, lag) * past.auctions[self.weight][:, None]
-        return past.total(passed) / widths[None]
+        passed = time_between(self.edges, lag) / jnp.asarray(np.diff(self.edges), time.dtype)[None]
+        if self.sloped:
+            passed = jnp.hstack([passed, passed * (1 - passed)])
+        weight = past.auctions[self.weight]
+        if self.by is None:
+            return past.total(passed * weight[:, None])
+        rows = jnp.zeros((past.num_points * self.by.size, passed.shape[1]), time.dtype)
+        for column, share in self.by.entries(past.auctions):
+            values = passed * (weight * share * past.filled)[:, None]
+            rows = add_at(rows, past.point * self.by.size + column, values)
+        return rows.reshape(past.num_points, -1)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ The model is fitted without bounds under each component of the prior in `delay_s
 starts from the last. Where the data fix the delay, a component hardly moves it, and needs no pass.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,11 +22,13 @@ from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood import priors
 from ib_jax.estimators.likelihood.data import Data
 from ib_jax.estimators.likelihood.design import Coefficients
-from ib_jax.estimators.likelihood.diagnostics import Diagnostics, diagnose
+from ib_jax.estimators.likelihood.diagnostics import CRITICAL, Diagnostics, Test, diagnose
 from ib_jax.estimators.likelihood.priors import Basis
 from ib_jax.estimators.likelihood.problem import Problem
-from ib_jax.estimators.likelihood.solver import Fit, maximise, posterior, propose
+from ib_jax.estimators.likelihood.solver import Fit, Search, maximise, posterior, propose
 
+TOLERANCE = 1.0
+"""Given its delay the model is linear, so that a step of one standard error is all but exact."""
 # A component whose log weight is this far below the best has none that could be seen.
 _NEGLIGIBLE = 10.0
 
@@ -68,10 +71,11 @@ class Components(NamedTuple):
 class Total(NamedTuple):
     mean: Float[Array, " sum"]
     covariance: Float[Array, "sum sum"]
-    weights: Float[Array, " component"]
+    scale_variance: Float[Array, ""]  # Of the delay's log scale, between the components.
     converged: Array
+    is_seen: Array  # Whether the likeliest component shows an effect of either sign beyond chance.
     best: Fit  # Under the likeliest component, like the following.
-    diagnostics: Diagnostics
+    delay_test: Test
     inflation: Float[Array, ""]
     floor: Float[Array, ""]
     components: Components
@@ -80,6 +84,7 @@ class Total(NamedTuple):
 class _Sweep(NamedTuple):
     number: Int[Array, ""]
     going: Array
+    first: Fit
     fit: Fit
     diagnostics: Diagnostics
     components: Components
@@ -90,11 +95,17 @@ def average(data: Data, problem: Problem, start: Fit, scales: Scales, sums: Arra
     """`sums` [x, sum] has the weights of the coordinates. For a `program`."""
 
     def fit_component(sweep: _Sweep) -> _Sweep:
-        index, mean, goes_on = _next(problem, scales, sweep.number)
+        index, mean, fit, goes_on = _next(sweep, problem, scales)
         component = problem.replace(mean=mean)
-        fit = sweep.fit._replace(search=sweep.fit.search._replace(passes=np.int32(0)))
-        fit = maximise(data, component, when(goes_on, lambda fit: propose(fit, component), fit))
-        summary = _summarise(fit, component, scales, sums, sweep.components, index)
+
+        def summarise(fit: Fit) -> _Summary:
+            return _summarise(fit, component, scales, sums, sweep.components, index)
+
+        # The first step needs no pass, and shows whether the component could have any weight.
+        fit = when(goes_on, lambda fit: propose(fit, component), fit)
+        going = _is_worth_fitting(fit.search, summarise(fit), goes_on)
+        fit = maximise(data, component, fit._replace(search=fit.search._replace(going=going)))
+        summary = summarise(fit)
 
         def measure(_: Diagnostics) -> Diagnostics:
             at = data.design, fit.search.coefficients, problem.floor, summary.influence
@@ -108,7 +119,7 @@ def average(data: Data, problem: Problem, start: Fit, scales: Scales, sums: Arra
     zero = np.zeros(COMPONENTS, sums.dtype)
     mean = np.zeros((COMPONENTS, sums.shape[1]), sums.dtype)
     components = Components(zero - np.inf, mean, mean[:, None] * mean[..., None], zero, zero)
-    sweep = _Sweep(np.int32(0), np.True_, start, blank, components, (start, blank))
+    sweep = _Sweep(np.int32(0), np.True_, start, start, blank, components, (start, blank))
     sweep = loop(lambda sweep: sweep.going, fit_component, sweep)
     return _mix(sweep.components, scales, *sweep.best, problem.floor)
 
@@ -124,15 +135,18 @@ def _diagnose_first(data: Data, at: Coefficients, floor: Array) -> Diagnostics:
 
 
 @light_jit
-def _next(problem: Problem, scales: Scales, number: Array) -> tuple[Array, Array, Array]:
-    """Which component comes next, its prior mean, and whether one came before it.
+def _next(sweep: _Sweep, problem: Problem, scales: Scales) -> tuple[Array, Array, Fit, Array]:
+    """Which component comes next, its prior mean, its start, and whether one came before it.
 
-    The sweep goes from the starting delay to the slowest, and then to the quickest.
+    The sweep goes from the starting delay to the slowest, and then from the start to the quickest.
+    The priors' scales stay as the first fit learnt them, so that the evidence can be compared.
     """
-    nearest = jnp.argmin(jnp.abs(scales.shift)).astype(jnp.int32)
+    number, nearest = sweep.number, jnp.argmin(jnp.abs(scales.shift)).astype(jnp.int32)
     index = jnp.where(number <= nearest, nearest - number, number)
     mean = problem.mean.at[problem.num_dense - 1].set(scales.shift[index] / SPREAD)
-    return index, mean, number > 0
+    fit = jax.tree.map(functools.partial(jnp.where, number == nearest + 1), sweep.first, sweep.fit)
+    search = fit.search._replace(passes=jnp.int32(0), learning=number == 0)
+    return index, mean, fit._replace(search=search), number > 0
 
 
 class _Summary(NamedTuple):
@@ -140,24 +154,28 @@ class _Summary(NamedTuple):
     mean: Float[Array, " sum"]
     covariance: Float[Array, "sum sum"]
     influence: Coefficients  # A score's product with this is its effect on the total.
-    is_new: Array  # Whether the fit has moved, and counts enough for diagnostics of its own.
+    counts: Array  # Whether its weight is not negligible.
+    is_new: Array  # And whether it has moved, so that it needs diagnostics of its own.
+
+
+@light_jit
+def _is_worth_fitting(search: Search, summary: _Summary, goes_on: Array) -> Array:
+    return search.going & (summary.counts | ~goes_on)
 
 
 @light_jit
 def _summarise(
     fit: Fit, problem: Problem, scales: Scales, sums: Array, earlier: Components, index: Array
 ) -> _Summary:
-    """The evidence is Laplace's approximation to the marginal likelihood."""
+    """The evidence is Laplace's approximation to the marginal likelihood, up to a constant."""
     search, found = fit.search, posterior(fit, problem)
-    assert problem.scale is not None
     penalty = dot(problem.prior_precision(search.scales), (search.trial - problem.mean) ** 2) / 2
-    log_prior = priors.log_density(search.scales, problem.scale) - penalty
-    log_evidence = fit.log_likelihood(problem) + log_prior + found.log_volume()
+    log_evidence = fit.log_likelihood(problem) - penalty + found.log_volume()
     spread = found.spread(sums)
     influence = jax.jvp(problem.coefficients, (search.trial,), (found.times(sums[:, 0]),))[1]
     best = (earlier.log_evidence + scales.log_prior).max()
-    is_new = (search.passes > 0) & (log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE)
-    return _Summary(log_evidence, dot(search.trial, sums), dot(spread.T, spread), influence, is_new)
+    counts = log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE
+    return _Summary(log_evidence, dot(search.trial, sums), dot(spread.T, spread), influence, counts, counts & (search.passes > 0))
 
 
 @light_jit
@@ -176,17 +194,22 @@ def _close(
     components = jax.tree.map(lambda x, y: x.at[index].set(y), sweep.components, Components(*own))
     is_best = jnp.argmax(components.log_evidence + scales.log_prior) == index
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), (fit, diagnostics), sweep.best)
-    return _Sweep(sweep.number + 1, sweep.number + 1 < COMPONENTS, fit, diagnostics, components, best)
+    first = jax.tree.map(functools.partial(jnp.where, sweep.number == 0), fit, sweep.first)
+    return _Sweep(sweep.number + 1, sweep.number + 1 < COMPONENTS, first, fit, diagnostics, components, best)
 
 
 @light_jit
 def _mix(found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics, floor: Array) -> Total:
     """Where users differ, a likelihood ratio overstates the evidence as a variance does."""
-    inflation = found.inflation[jnp.argmax(found.log_evidence + scales.log_prior)]
+    likeliest = jnp.argmax(found.log_evidence + scales.log_prior)
+    inflation = found.inflation[likeliest]
+    is_seen = found.mean[likeliest, 0] ** 2 > CRITICAL**2 * found.covariance[likeliest, 0, 0]
     weights = scales.weights((found.log_evidence - found.log_evidence.max()) / inflation)
     mean = dot(weights, found.mean)
     apart = found.mean - mean[None]
     covariance = (weights[:, None, None] * found.covariance).sum(axis=0)
     covariance += dot(apart.T * weights[None], apart)
     converged = dot(weights, found.converged) > 0.99
-    return Total(mean, covariance, weights, converged, best, diagnostics, inflation, floor, found)
+    test = diagnostics.test_delay(best.search.coefficients, inflation)
+    scale_variance = dot(weights, (scales.shift - dot(weights, scales.shift)) ** 2)
+    return Total(mean, covariance, scale_variance, converged, is_seen, best, test, inflation, floor, found)

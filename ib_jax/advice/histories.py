@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ib_jax.estimators.likelihood.demand import LEAST_LOST
+
 HAIR = 1e-6
 """Rounds. An auction this early for a round belongs to it: exports round their times."""
 
@@ -43,6 +45,11 @@ class Histories:
     @functools.cached_property
     def first(self) -> Int[np.ndarray, " user"]:
         return np.cumsum(self.count) - self.count
+
+    @property
+    def has_losses(self) -> bool:
+        """Whether more than a few auctions were lost or held out."""
+        return bool(self.won.mean() <= 1 - LEAST_LOST)
 
     @property
     def age(self) -> Float[np.ndarray, " auction"]:
