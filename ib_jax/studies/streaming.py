@@ -80,7 +80,8 @@ class Summary:
         """
         shape = check_shape(delay, len(self.wins))
         sums = _to_device(self._contrasts)
-        return solve(sums, Squares.alike(), float(self.num_episodes), shape, bool(pool_rate))[0]
+        n, given = float(self.num_episodes), delay is not None
+        return solve(sums, Squares.alike(), n, shape, given, bool(pool_rate))[0]
 
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):

@@ -6,31 +6,39 @@ others leaves a positive r * residual in every round. So the effect's variance i
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ib_jax._core import checks
 from ib_jax._core.features import as_tables, check_independent
 from ib_jax._core.numerics import ratio
-from ib_jax._core.schedule import Blocks, add_up, program
-from ib_jax._core.xla import dot, take, tuned_jit
-from ib_jax.delays import Delay
+from ib_jax._core.schedule import Blocks, add_up, compiled, program
+from ib_jax._core.xla import dot, staged, take, tuned_jit
+from ib_jax.delays import FAMILIES, Delay
 from ib_jax.episodes import Episodes, check_episodes
+from ib_jax.estimators.delay_scale import mixture
 from ib_jax.estimators.estimate import Covariance, Estimate, cell_fields
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
-from ib_jax.estimators.holdout.equations import Equations, by_block
+from ib_jax.estimators.holdout.algebra import by_block, outer
+from ib_jax.estimators.holdout.equations import Equations
 from ib_jax.estimators.holdout.sums import (
+    PRIOR_COUNT,
+    Dense,
     Design,
+    Fitted,
     Moments,
     Noise,
     Residuals,
     design_sums,
-    outer,
     residuals,
 )
-from ib_jax.estimators.holdout.timing import Solution, solve_with_delay
-from ib_jax.estimators.likelihood.information import Dense
+from ib_jax.estimators.holdout.timing import Component, Posterior, fit_delay
+
+_CANDIDATES = "exponential", "gamma", "histogram"
+_Sums = tuple[Design, Noise, Moments, Array]  # What the `Equations` are made of.
 
 
 def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estimate:
@@ -38,7 +46,12 @@ def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estim
 
     Unlike `fit` and `pamm`, it stays right when prices and organic conversions share a hidden
     cause. Each auction must be held out independently, with a chance that depends at most on its
-    round. `delay` is as in `fit`. With d features, beta is [d, H, H].
+    round. With d features, beta is [d, H, H].
+
+    Args:
+        delay: A family's name, whose time scale the result is averaged over; or a delay, which is
+            trusted to within a factor of two. "auto" takes the one of "exponential", "gamma" and
+            "histogram" that has the greatest marginal likelihood, or under `jit` the first.
     """
     check_episodes(episodes)
     if episodes._blocks.held_out is None:
@@ -46,12 +59,26 @@ def fit_holdout(episodes: Episodes, delay: str | Delay = "exponential") -> Estim
             "episodes: they record no hold-outs. Pass held_out to Episodes.from_events, or "
             "holdout to ib.simulate; without random hold-outs, use ib.fit."
         )
-    start = starting_delay(episodes, delay)
+    starts = _starting_delays(episodes, delay)
     design = checks.to_device(add_up(design_sums, episodes._stack))
     if not checks.is_traced(design):
         _check_randomised(design)
         check_independent(np.asarray(design.gram), "episodes")
-    return _solve(episodes._stack, design, start, float(episodes.num_episodes))
+    n = float(episodes.num_episodes)
+    sums = _add_moments(episodes._stack, design, n)
+    fits = [_fit_delay(sums, start, isinstance(delay, Delay)) for start in starts]
+    best = 0 if len(fits) == 1 else np.argmax([np.asarray(x.log_evidence) for x in fits])
+    return _estimate(episodes._stack, sums, fits[best], n)
+
+
+def _starting_delays(episodes: Episodes, delay: str | Delay) -> list[Delay]:
+    if not isinstance(delay, Delay):
+        checks.choice("delay", delay, ("auto", *FAMILIES))
+        if delay == "auto":
+            # A traced program cannot choose the type of its result.
+            names = _CANDIDATES[:1] if staged(episodes) else _CANDIDATES
+            return [starting_delay(episodes, name) for name in names]
+    return [starting_delay(episodes, delay)]
 
 
 def _check_randomised(design: Design) -> None:
@@ -67,16 +94,10 @@ def _check_randomised(design: Design) -> None:
 
 
 @program
-def _solve(blocks: Blocks, design: Design, start: Delay, num_episodes: float) -> Estimate:
-    noise, dense = _prepare(design, num_episodes)
+def _add_moments(blocks: Blocks, design: Design, n: float) -> _Sums:
+    noise, dense = _prepare(design, n)
     moments = add_up(Moments.add, blocks, design, noise, dense, zero=Moments.zero)
-    given = design, noise, moments, dense.cells, start, num_episodes
-    found = _fit_delay(*given)
-    cells, features = design.exposure.shape
-    shared, zero = (design, noise, found.fitted), np.zeros((cells, features + 1), noise.mean.dtype)
-    rough = add_up(residuals, blocks, *shared, zero)
-    left = add_up(residuals, blocks, *shared, rough.first)
-    return _finish(blocks.stored.features is not None, *given, found, left)
+    return design, noise, moments, dense.cells
 
 
 @tuned_jit
@@ -84,79 +105,104 @@ def _prepare(design: Design, n: float) -> tuple[Noise, Dense]:
     return Noise.of(design, n), Dense.of(design.wins, len(design.gram))
 
 
+@compiled
+def _fit_delay(sums: _Sums, start: Delay, given: bool) -> Posterior:
+    return fit_delay(Equations(*sums), start, given)
+
+
+@program
+def _estimate(blocks: Blocks, sums: _Sums, posterior: Posterior, n: float) -> Estimate:
+    design, noise = sums[:2]
+    shared = design, noise, _fitted(sums, posterior)
+    rough = add_up(residuals, blocks, *shared, np.zeros(design.exposure.shape, noise.mean.dtype))
+    measured = add_up(residuals, blocks, *shared, rough.first)
+    return _finish(blocks.stored.features is not None, sums, posterior, measured, n)
+
+
 @tuned_jit
-def _fit_delay(
-    design: Design, noise: Noise, moments: Moments, cells: Array, start: Delay, n: float
-) -> Solution:
-    return solve_with_delay(Equations(design, noise, moments, cells, FreeDelay(start)), n)
+def _fitted(sums: _Sums, posterior: Posterior) -> Fitted:
+    equations, mode = Equations(*sums), posterior.mode()
+    return Fitted(
+        equations.spread(mode.beta),
+        equations.spread(mode.influence),
+        dot(mode.seen, equations.whiten),
+        jnp.triu(dot(mode.seen, mode.seen.T)),
+    )
 
 
-def _cell_covariance(equations: Equations, found: Solution, noise: Array) -> Array:
-    """If auctions were independent. `noise` is the covariance of each cell's equations."""
-    seen, carried = found.seen, found.slopes.beta
-    inverse = equations.solve(seen, jnp.eye(len(carried), dtype=seen.dtype))
-    # The step is `response` times the rounds' noise, part of which is the cells'.
-    response = -dot(found.slopes.residual, found.covariance)
-    along = jnp.repeat(seen, noise.shape[1], axis=0)
-    direct = (response.reshape(*along.shape, carried.shape[1]) * along[..., None]).sum(axis=1)
-    cross = dot(dot(inverse, by_block(equations.size, dot(equations.pool.T, direct))), carried.T)
-    timing = dot(dot(carried, found.covariance), carried.T) + cross + cross.T
-    return dot(inverse, by_block(noise, inverse.T)) + timing
+def _given_delay(
+    equations: Equations, mode: Component, measured: Residuals
+) -> tuple[Float[Array, "row row"], Float[Array, ""]]:
+    """Beta's covariance at the most probable delay, and its dispersion.
+
+    The dispersion is the variance that auctions were measured to have, over the model's.
+    """
+    design, pooled = equations.design, equations.noise(mode.seen)
+    # Each cell has its own variance, since the types mix differently. It is shrunk towards the
+    # pooled one, in case the cell is too small to measure its own.
+    unit = (jnp.diagonal(design.gram) / design.features) ** 2
+    count = ratio(jnp.diagonal(equations.size, axis1=1, axis2=2), jnp.nan_to_num(unit)[None])
+    own, prior = (outer(jnp.sqrt(x / (count + PRIOR_COUNT))) for x in (count, PRIOR_COUNT))
+    noise = own * take(measured.second, equations.cells) + prior * pooled
+    inverse = equations.solve(mode.seen, jnp.eye(len(mode.beta), dtype=noise.dtype))
+    matrix = dot(inverse, by_block(noise, inverse.T))
+
+    # With few conversions, the held-out auctions may have none by chance, so add what one would.
+    held = design.conversions * design.held.sum() / design.auctions.sum()
+    one_more = mode.variance / (1 + held)
+    # Clustering can lower a variance only by the noise of few users.
+    clustered = jnp.maximum(measured.by_user, measured.by_auction) + one_more
+    # What a user's auctions share moves all the cells together, each as it moves with the total.
+    exposure = equations.exposure(mode.seen)
+    along = dot(matrix, exposure)
+    independent = dot(along, exposure)
+    matrix += outer(ratio(along, independent)) * (clustered - independent)
+    return matrix, ratio(measured.by_auction + one_more, mode.variance)
 
 
 @functools.partial(tuned_jit, static=(0,))
 def _finish(
-    has_features: bool,
-    design: Design,
-    noise: Noise,
-    moments: Moments,
-    cells: Array,
-    start: Delay,
-    n: float,
-    found: Solution,
-    left: Residuals,
+    has_features: bool, sums: _Sums, posterior: Posterior, measured: Residuals, n: float
 ) -> Estimate:
-    free, offsets, features = FreeDelay(start), found.offsets, len(design.gram)
-    equations = Equations(design, noise, moments, cells, free)
-    strength = take((found.seen**2).sum(axis=1), cells // len(design.held))
-    pooled = equations.size * strength[:, None, None]
-    # Each cell has its own variance, since the types mix differently, and ten auctions' worth of
-    # the pooled one, in case it is too small to measure its own.
-    unit = (jnp.diagonal(design.gram) / design.features) ** 2
-    count = jnp.diagonal(equations.size, axis1=1, axis2=2) / unit[None]
-    own, rest = (outer(jnp.sqrt(x / (count + 10))) for x in (count, 10))
-    matrix = _cell_covariance(equations, found, own * take(left.second, cells) + rest * pooled)
+    equations, mode = Equations(*sums), posterior.mode()
+    design, cells, weights, fits = (
+        equations.design,
+        equations.cells,
+        posterior.weights,
+        posterior.components,
+    )
+    matrix, dispersion = _given_delay(equations, mode, measured)
 
-    # Clustering can lower a variance only by the noise of few users. And with few conversions, the
-    # held-out auctions may have none by chance, so add what one would.
-    pull = equations.rows(found.fitted.pull)
-    held = design.conversions * design.held.sum() / design.auctions.sum()
-    variance = jnp.maximum(left.by_user, left.by_auction) + found.from_prior
-    variance += dot(pull, by_block(pooled, pull)) / (1 + held)
+    # The law of total covariance: given the delay, within a component, and between components.
+    beta = dot(weights, fits.beta)
+    within = jnp.sqrt(dispersion * weights)[:, None, None] * fits.beta_factor
+    between = jnp.sqrt(weights)[:, None] * (fits.beta - beta[None])
+    factor = jnp.concatenate([*within, between.T], axis=1)
+    matrix = matrix * ratio(dot(weights, fits.variance), mode.variance) + dot(factor, factor.T)
 
     whole = (design.dropped == 0) & (design.conversions > 0)
-    known = equations.known(found.seen) & whole
-    share = jnp.where(whole, equations.exposure(found.seen), 0) / n
-    # What a user's auctions share moves all the cells together, each as it moves with the effect.
-    along = dot(matrix, share)
-    along = ratio(along, dot(along, share))
-    matrix += outer(along) * (variance - dot(share, dot(matrix, share)))
+    known = equations.known(mode.seen) & whole
+    exposure = jnp.where(known, equations.exposure(mode.seen), 0) / n
+    offsets, offset_variance = jax.vmap(mixture, (None, 1, 1))(
+        weights, fits.offsets, dispersion * (fits.offset_factor**2).sum(axis=2)
+    )
 
     def tables(rows: Array) -> Array:
         stack = as_tables(equations.spread(rows), len(design.held))
         return stack if has_features else stack[0]
 
-    index = cells[:, None] + design.held.size * jnp.arange(features, dtype=cells.dtype)[None]
-    fields = cell_fields(
-        *map(tables, (found.beta, jnp.diagonal(matrix), known & equations.distinct))
-    )
+    free, features = FreeDelay(posterior.start), jnp.arange(len(design.gram), dtype=cells.dtype)
+    index = cells[:, None] + design.held.size * features[None]
+    fields = cell_fields(*map(tables, (beta, jnp.diagonal(matrix), known & equations.distinct)))
     return Estimate(
         **fields,
         wins=design.wins,
         delay=free.build(offsets),
-        delay_se=free.standard_errors(offsets, jnp.where(whole, found.delay_se, jnp.inf)),
-        effect=dot(share, found.beta),
-        effect_se=jnp.where(known.any(), jnp.sqrt(variance), jnp.inf),
-        converged=found.converged & (design.dropped == 0),
+        delay_se=free.standard_errors(
+            offsets, jnp.where(whole, jnp.sqrt(offset_variance), jnp.inf)
+        ),
+        effect=dot(exposure, beta),
+        effect_se=jnp.where(known.any(), jnp.sqrt(dot(exposure, dot(matrix, exposure))), jnp.inf),
+        converged=posterior.converged & (design.dropped == 0),
         _covariance=Covariance(index.ravel(), matrix, jnp.zeros_like(fields["beta"])),
     )

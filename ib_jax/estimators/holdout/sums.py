@@ -10,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ib_jax._core.blocks import Block, Page, Win
 from ib_jax._core.numerics import count_below, ratio
 from ib_jax._core.record import Record
 from ib_jax._core.xla import add_at, dot, row, take
-from ib_jax.estimators.likelihood.information import Dense, invert
+from ib_jax.estimators.holdout.algebra import inverse_root, outer
 
 _TIMES_PER_ROUND = 8
+# A float32 matrix with this many rows takes 25 MiB. It holds all the cells of 70 rounds.
+_MAX_ROWS = 2560
+
+PRIOR_COUNT = 10
+"""A variance is shrunk towards a simpler model's, which counts as this many observations.
+
+That is the usual ten observations for each parameter. Its effect fades as the data grow.
+"""
 
 
 def bin_edges(horizon: int) -> np.ndarray:
@@ -58,6 +66,14 @@ class Design(Record):
     def watched(self) -> Array:
         return ratio(self.watched_wins, self.wins.sum(axis=1, keepdims=True))
 
+    def follow_up(self) -> Array:
+        """The mean time for which a win is observed, up to the last bin that has a conversion."""
+        edges = jnp.asarray(bin_edges(len(self.held))[:-1], self.held.dtype)
+        last = jnp.where(jnp.diagonal(self.second)[:-1] > 0, edges[1:], edges[1]).max()
+        rounds = jnp.arange(1, len(self.held) + 1, dtype=edges.dtype)[:, None]
+        lengths = jnp.diff(jnp.clip(edges[None], rounds, jnp.maximum(last, rounds + 1)), axis=1)
+        return ratio((self.watched_wins[:, :-1] * lengths).sum(), self.wins.sum(), 1.0)
+
     def persistence(self) -> tuple[float, float]:
         """The correlation of successive hold-outs, as a z-score and as itself."""
         pairs, first, second, both = np.asarray(self.successive, np.float64)
@@ -67,6 +83,21 @@ class Design(Record):
         if spread.sum() == 0:
             return 0.0, 0.0
         return excess / np.sqrt((spread**2 / pairs).sum()), excess / spread.sum()
+
+
+class Dense(NamedTuple):
+    """The busiest cells, which have rows in the equations. The others share a dropped row."""
+
+    cells: Int[Array, " k"]  # In table order.
+    row_of: Int[Array, " cell"]
+
+    @classmethod
+    def of(cls, wins: Float[Array, "round gap"], features: int) -> "Dense":
+        cells = jnp.asarray(np.flatnonzero(np.tri(len(wins))).astype(np.int32))
+        if len(cells) > (most := max(_MAX_ROWS // features, 1)):
+            cells = jnp.sort(take(cells, lax.top_k(take(wins.ravel(), cells), most)[1]))
+        rows = jnp.arange(len(cells), dtype=jnp.int32)
+        return cls(cells, jnp.full(wins.size, len(cells), jnp.int32).at[cells].set(rows))
 
 
 class Noise(NamedTuple):
@@ -83,10 +114,13 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, n: float) -> "Noise":
-        mean, bins = dot(invert(design.gram)[0], design.first), len(design.second)
-        counts, pseudo = dot(design.features, mean).clip(0), 10.0 * bins
-        # Shrunk towards independent Poisson counts, which keeps it invertible on little data.
-        sums = design.second - dot(design.first.T, mean)
+        root, bins = inverse_root(design.gram), len(design.second)
+        explained = dot(root, design.first)
+        mean = dot(root.T, explained)
+        counts, pseudo = dot(design.features, mean).clip(0), float(PRIOR_COUNT * bins)
+        # Shrunk towards independent Poisson counts, which keeps it invertible on little data. An
+        # empty bin has the variance of one conversion, or of a hundredth of the mean bin's.
+        sums = design.second - dot(explained.T, explained)
         sums += jnp.diag(pseudo * counts / n + 1 + counts.mean() / 100)
         half = solve_triangular(jnp.linalg.cholesky(sums), jnp.eye(bins), lower=True)
         return cls(mean, half * jnp.sqrt(n + pseudo), dot(half.T, half), jnp.asarray(pseudo / n))
@@ -108,10 +142,6 @@ class Noise(NamedTuple):
 
 def _features(block: Block) -> Float[Array, "episode feature"]:
     return block.real.astype(block.dtype)[:, None] if block.features is None else block.features.T
-
-
-def outer(x: Float[Array, "... feature"]) -> Float[Array, "... feature feature"]:
-    return x[..., :, None] * x[..., None, :]
 
 
 def _by_cell(block: Block, values: Float[Array, "round episode ..."]) -> Float[Array, "cell ..."]:
@@ -210,24 +240,19 @@ class Moments(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """What gives each auction's part in the effect's error, at the fitted delay.
-
-    A round has one contrast over time for its cells' equations, and then one for each feature, by
-    which it moves the effect through the delay.
-    """
+    """What gives each auction's part in the total's error, at one delay."""
 
     beta: Float[Array, "cell feature"]
-    usable: Float[Array, "cell feature"]
-    pull: Float[Array, "cell feature"]  # How far an error in a cell's equation moves the effect.
-    weights: Float[Array, "1+feature round bin"]
-    overlap: Float[Array, "1+feature round round"]  # With one conversion of each later win.
+    influence: Float[Array, "cell feature"]  # The total's derivative in each cell's equation.
+    weights: Float[Array, "round bin"]  # Of the counts, in the equations of a round's cells.
+    overlap: Float[Array, "round round"]  # What one conversion of a later win adds to those.
 
 
 class Residuals(NamedTuple):
-    first: Float[Array, "cell feature+1"]  # The sum of r**2 * residual.
+    first: Float[Array, "cell feature"]  # The sum of r**2 * residual.
     second: Float[Array, "cell feature feature"]  # Of the squares of r * residual.
-    by_auction: Float[Array, ""]  # The effect's variance, if auctions were independent.
-    by_user: Float[Array, ""]
+    by_auction: Float[Array, ""]  # The total's variance, if auctions were independent.
+    by_user: Float[Array, ""]  # Its variance, clustered by user.
 
 
 def residuals(
@@ -236,18 +261,16 @@ def residuals(
     """`first` is that of an earlier pass, which centres each cell."""
     x, r, cells = _features(block)[None], _instrument(block, design)[..., None], block.cells()
     caused = jnp.where(block.won, (take(fitted.beta, cells) * x).sum(axis=2), 0)
-    left = dot(fitted.weights, noise.surprises(block).T) - dot(fitted.overlap, caused)
-    timing = jnp.moveaxis(left[1:], 0, 2) * x * take(fitted.usable, cells)
-    left = jnp.concatenate([left[0, ..., None] * x, timing.sum(axis=2, keepdims=True)], axis=2)
+    residual = dot(fitted.weights, noise.surprises(block).T) - dot(fitted.overlap, caused)
 
     inverse = take(ratio(1.0, design.instrument_variance()).reshape(-1, 1), cells)
-    error = r * (left - take(first, cells) * inverse)
-    # An auction draws its cell's mean towards itself, and so looks closer to it than it is.
-    whole = error * lax.rsqrt(jnp.maximum(1 - r**2 * inverse, 0.01))
-    moved = (take(fitted.pull, cells) * whole[..., :-1]).sum(axis=2) + whole[..., -1]
+    score = r * (residual[..., None] * x - take(first, cells) * inverse)
+    # An auction draws its cell's mean towards itself. The HC2 correction undoes that leverage.
+    corrected = score * lax.rsqrt(jnp.maximum(1 - r**2 * inverse, 0.01))
+    error = (take(fitted.influence, cells) * corrected).sum(axis=2)
     return Residuals(
-        _by_cell(block, r * error),
-        _by_cell(block, outer(whole[..., :-1])),
-        (moved**2).sum(),
-        (moved.sum(axis=0) ** 2).sum(),
+        _by_cell(block, r * score),
+        _by_cell(block, outer(corrected)),
+        (error**2).sum(),
+        (error.sum(axis=0) ** 2).sum(),
     )

@@ -21,7 +21,8 @@ from ib_jax.estimators.pamm.contrasts import half_counts
 from ib_jax.estimators.pamm.total import Total
 
 _SAMPLE = 32  # Blocks.
-_NOTABLE = 1.1  # A variance that grows by less is left as it is.
+# The sample suffices if it measures the variance to this share, and so the error to half of it.
+_PRECISION = 0.05
 
 
 class Squares(NamedTuple):
@@ -30,45 +31,41 @@ class Squares(NamedTuple):
     poisson: Float[Array, ""]
     by_round: Float[Array, ""]
     by_user: Float[Array, ""]
+    excess_variance: Float[Array, ""]  # The sampling variance of `by_user - poisson`.
 
     @classmethod
     def of(cls, block: Block, residual: Float[Array, "round episode"], total: Total) -> "Squares":
         """A residual is a win, less its chance in the matched group."""
-        terms, square = total.tangent[:, :, None], residual**2
+        terms, square = total.influence[:, :, None], residual**2
         counts = half_counts(block).astype(block.dtype)
-        caused = jnp.where(block.won, take(total.beta.ravel(), block.cells()), 0)
+        caused = jnp.where(block.won, take(total.caused.ravel(), block.cells()), 0)
         surprise = terms[0] * counts[0] + terms[1] * counts[1] - caused
         level = ratio((square * surprise).sum(axis=1), square.sum(axis=1))
         error = residual * (surprise - level[:, None])
         poisson = square * (terms[0] ** 2 * counts[0] + terms[1] ** 2 * counts[1])
-        return cls(poisson.sum(), (error**2).sum(), (error.sum(axis=0) ** 2).sum())
+        poisson, by_user = poisson.sum(axis=0), error.sum(axis=0) ** 2
+        return cls(poisson.sum(), (error**2).sum(), by_user.sum(), ((by_user - poisson) ** 2).sum())
 
     @classmethod
     def alike(cls) -> "Squares":
         """Of users who do not differ."""
         one: Any = np.ones((), float_type())
-        return cls(one, one, one)
+        return cls(one, one, one, 0 * one)
 
     def within(self) -> Array:
-        """The factor on the variance of one round's contrast."""
-        return _if_notable(self.by_round, self.poisson)
+        """The factor on the variance of one round's contrast: measured, if that is larger."""
+        return jnp.maximum(ratio(self.by_round, self.poisson), 1)
 
     def across(self) -> Array:
-        """The further factor on that of the rounds' sum."""
-        return _if_notable(self.by_user, self.by_round)
-
-
-def _if_notable(wider: Array, narrower: Array) -> Array:
-    return jnp.where(wider > _NOTABLE * narrower, ratio(wider, narrower, 1.0), 1)
+        """The further factor on that of the rounds' sum: clustered by user, if that is larger."""
+        return jnp.maximum(ratio(self.by_user, jnp.maximum(self.by_round, self.poisson)), 1)
 
 
 def measure(kernel: Callable[..., Squares], blocks: Blocks, *shared: Any) -> Squares:
-    """On a sample of the blocks, and on all only if that shows users to differ."""
+    """On a sample of the blocks, and on all if the sample is too imprecise."""
     stride = 1 if wide() else blocks.each // _SAMPLE
     if stride <= 1:
         return add_up(kernel, blocks, *shared)
     found = add_up(kernel, blocks.replace(stride=stride), *shared)
-    differ = (found.by_round > _NOTABLE * found.poisson) | (
-        found.by_user > _NOTABLE * found.by_round
-    )
-    return when(differ, lambda _: add_up(kernel, blocks, *shared), found)
+    imprecise = found.excess_variance >= (_PRECISION * found.by_user) ** 2
+    return when(imprecise, lambda _: add_up(kernel, blocks, *shared), found)

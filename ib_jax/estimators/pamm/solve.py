@@ -17,7 +17,7 @@ from ib_jax.estimators.pamm import history_match, state_match
 from ib_jax.estimators.pamm.by_user import Squares, measure
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.state_match import StateSums
-from ib_jax.estimators.pamm.total import Total, steadied_ratios, total
+from ib_jax.estimators.pamm.total import Total, total
 
 
 def pamm(
@@ -36,7 +36,8 @@ def pamm(
         match: "history" matches on every earlier win, and runs out of matches at long horizons.
             "state" matches on the gap and the bid; without bids, one policy must have bid them all.
         pool_rate: Take each cell's delay from its whole round, which is far less noisy.
-        delay: A delay of the right shape, whose scale is solved for. The default is exponential.
+        delay: A delay of the right shape, whose scale is solved for. `effect` trusts its scale to
+            within a factor of two. The default is an exponential delay of unknown scale.
     """
     check_episodes(episodes)
     checks.choice("match", match, ("history", "state"))
@@ -44,12 +45,12 @@ def pamm(
     shape = check_shape(delay, episodes.horizon)
     policy = episodes._policy if match == "state" else None
     run = _program(match, bool(pool_rate))
-    return run(episodes._stack, policy, float(episodes.num_episodes), shape)
+    return run(episodes._stack, policy, float(episodes.num_episodes), shape, delay is not None)
 
 
 @functools.cache
 def _program(match: str, pool_rate: bool) -> Callable[..., Estimate]:
-    def run(blocks: Blocks, policy: Array | None, n: float, shape: Delay) -> Estimate:
+    def run(blocks: Blocks, policy: Array | None, n: float, shape: Delay, given: bool) -> Estimate:
         if match == "state":
             ranges = state_match.bid_ranges(blocks, policy)
             counts = add_up(StateSums.add, blocks, ranges, zero=StateSums.zero)
@@ -59,8 +60,8 @@ def _program(match: str, pool_rate: bool) -> Callable[..., Estimate]:
             matched = history_match.matched(blocks)
             sums = add_up(history_match.contrasts, *matched)
             again = functools.partial(measure, history_match.squares, *matched)
-        squares = again(solve(sums, Squares.alike(), n, shape, pool_rate)[1])
-        return solve(sums, squares, n, shape, pool_rate)[0]
+        squares = again(solve(sums, Squares.alike(), n, shape, given, pool_rate)[1])
+        return solve(sums, squares, n, shape, given, pool_rate)[0]
 
     return program(run)
 
@@ -127,9 +128,14 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=5)
 def solve(
-    sums: Contrasts, squares: Squares, num_episodes: float, shape: Delay, pool_rate: bool
+    sums: Contrasts,
+    squares: Squares,
+    num_episodes: float,
+    shape: Delay,
+    given: bool,
+    pool_rate: bool,
 ) -> tuple[Estimate, Total]:
     """Moments to parameters, with standard errors by the delta method."""
     sums = sums.replace(
@@ -148,18 +154,16 @@ def solve(
     def by_round(table: Array) -> Array:
         return table.sum(axis=1, keepdims=True)
 
-    # Clearly negative cells are mirrored when pooling, or they would cancel the positive ones.
-    mirrored = x + y < -4 * jnp.sqrt(vx + vy + 2 * sums.covariance)
-    sign = jnp.where(mirrored, -1, 1).astype(x.dtype)
-    steadied = steadied_ratios(sums, sign, shape)
-    sign = sign if pool_rate else jnp.ones_like(sign)
+    # Clearly negative cells change sign when pooling, or they would cancel the positive ones.
+    negative = x + y < -4 * jnp.sqrt(vx + vy + 2 * sums.covariance)
+    sign = jnp.where(negative & pool_rate, -1, 1).astype(x.dtype)
     pooled = by_round(sign * x)
     rho = by_round(sign * y) / pooled
     rho_slope = -rho * sign / pooled, sign / pooled
     rho_variance = by_round(covariance(rho_slope, rho_slope))
-    ratios = jnp.hstack([rho, steadied])
-    values, slopes = jax.jvp(functools.partial(_invert, shape), (ratios,), (jnp.ones_like(ratios),))
-    log_stretch, seen, stretch_slope, seen_slope = (table[:, :1] for table in (*values, *slopes))
+    (log_stretch, seen), (stretch_slope, seen_slope) = jax.jvp(
+        functools.partial(_invert, shape), (rho,), (jnp.ones_like(rho),)
+    )
 
     def cell_beta(x: Array, y: Array) -> tuple[Array, Array]:
         mu, eta = x / sums.weight, y / sums.weight
@@ -185,7 +189,7 @@ def solve(
     log_stretch_se = (jnp.abs(stretch_slope) * jnp.sqrt(rho_variance))[:, 0]
     known = jnp.isfinite(log_stretch[:, 0]) & jnp.isfinite(log_stretch_se) & whole
     delay, delay_se = _stretch(shape, log_stretch[:, 0], log_stretch_se, known)
-    found = total(sums, steadied, values[1][:, 1:], slopes[1][:, 1:], whole, num_episodes)
+    found = total(sums, shape, given, whole, num_episodes)
     estimate = Estimate(
         **fields,
         wins=sums.wins,

@@ -1,103 +1,213 @@
-"""PAMM's total effect, as a linear function of the contrasts.
+"""PAMM's total effect, averaged over the delay's time scale.
 
-A cell's own beta is a ratio of noisy sums, and a sum of those has no mean. So the total takes the
-tangent of that ratio at a steadied delay. It is then normal and unbiased at no effect, and an error
-in the delay matters only at second order.
+A cell's own beta is a ratio of noisy sums, and a sum of those has no mean. So the total has a model
+of its own. A round's contrasts in its two halves are a normal vector. Its mean is the round's
+effect times the shares of the delay that the halves see. After whitening, the vector's length
+measures the effect and its angle measures the delay.
+
+A round's log stretch is one that all rounds share, with a component of `Scales` as its prior, plus
+a normal departure. Each component gets a Laplace approximation, found by Fisher scoring.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from ib_jax._core.numerics import ratio
+from ib_jax._core.schedule import repeat_small
 from ib_jax.delays import Delay
+from ib_jax.estimators.delay_scale import SPREAD, Scales, mixture
 from ib_jax.estimators.pamm.contrasts import Contrasts
+from ib_jax.estimators.random_effects import DEPARTURE, integrate_departures
 
-# How far the first half's share of a round's conversions is likely to lie from that of the given
-# delay: a factor of two in an exponential's rate.
-_SPREAD = 0.06
+# PAMM sees one round of each win, so the data cannot bound the delay. It takes the prior of a win
+# that is observed for this many rounds, whose slowest delay shows an eighth of its conversions.
+_WATCHED = 16.0
+# A step moves a log stretch by up to 1, and the scales span 6.2. Near the mode, a few suffice.
+_STEPS = 10
+
+ByRound = Float[Array, "component round"]
+ByHalf = Float[Array, "2 component round"]
 
 
 class Total(NamedTuple):
     effect: Float[Array, ""]
     variance: Float[Array, ""]  # If each user's rounds were independent.
-    tangent: Float[Array, "2 round"]  # Beta is this sum of mu and eta.
-    beta: Float[Array, "round gap"]  # By the tangent, and shrunk to its round's where it is rare.
-    per_weight: Float[Array, ""]  # The variance if every match counted alike.
+    influence: Float[Array, "2 round"]  # The effect's derivative in the halves' contrasts.
+    caused: Float[Array, "round gap"]  # What a win adds to the contrasts, weighted by that.
+    per_weight: Float[Array, ""]  # The variance from the counts, if every match counted alike.
 
 
-def _variance(sums: Contrasts, first: Array, second: Array) -> Float[Array, "round gap"]:
-    """Of `first * X + second * Y`, for [H] factors."""
-    a, b = first[:, None], second[:, None]
-    return a**2 * sums.first_variance + b**2 * sums.second_variance + 2 * a * b * sums.covariance
+def _variance(sums: Contrasts, first: Array, second: Array) -> Float[Array, "... round"]:
+    """Of `first * X + second * Y`, from the sums of whole rounds."""
+    cross = 2 * first * second * sums.covariance
+    return first**2 * sums.first_variance + second**2 * sums.second_variance + cross
 
 
-def _shrunk(excess: Array, size: Array, noise: Array, spread: Array | float, power: float) -> Array:
-    """`excess / size`, drawn towards 0. A `power` of 1 gives the posterior mean.
+def _by_round(sums: Contrasts, factor: Array) -> Contrasts:
+    """The sums over each round's cells of `factor` times the contrasts, as [1, round] arrays."""
 
-    A tangent at the noisy ratio reads high, and one at 0 reads low. They cancel at a power of 1/2
-    for an even curvature, and at 0.8 over rounds, of which the slow ones curve the most.
+    def add(table: Array, power: int) -> Array:
+        return (factor**power * table).sum(axis=1)[None]
+
+    return Contrasts(
+        *(add(x, 1) for x in (sums.wins, sums.weight, sums.first, sums.second)),
+        *(add(x, 2) for x in (sums.first_variance, sums.second_variance, sums.covariance)),
+        dropped=sums.dropped,
+    )
+
+
+def _with_floor(sums: Contrasts) -> Contrasts:
+    """A half with no conversion keeps the variance of the conversions it expected, up to one.
+
+    One conversion adds at most 1/4 to the variance of a balanced group.
     """
-    return (1 - ratio(noise, noise + spread * size**2) ** power) * ratio(excess, size)
+    rate = ratio((sums.first_variance + sums.second_variance).sum(), 2 * sums.weight.sum())
+    floor = jnp.minimum(sums.weight * rate, 0.25) / 2
+    return sums.replace(
+        first_variance=jnp.maximum(sums.first_variance, floor),
+        second_variance=jnp.maximum(sums.second_variance, floor),
+    )
 
 
-def steadied_ratios(sums: Contrasts, sign: Array, shape: Delay) -> Float[Array, "round 3"]:
-    """Each round's eta / mu: for the effect, for its variance, and as all the rounds have it.
+class _Whitening(NamedTuple):
+    """All rounds share one covariance of the halves, up to a factor.
 
-    The tangent moves with the data, so the effect varies as one that is drawn in less far.
+    A round's own would be correlated with its contrasts, and so would bias them.
     """
-    x, y = sums.first, sums.second
-    rounds = jnp.arange(len(x))
-    given = ratio(*(shape.cdf(jnp.full(len(x), lag, x.dtype), rounds) for lag in (0.5, 1)))
-    size = (sign * (x + y)).sum(axis=1)
-    excess = (sign * x).sum(axis=1) - given * size
-    noise = _variance(sums, 1 - given, -given).sum(axis=1)
-    common = _shrunk(excess.sum(), size.sum(), noise.sum(), _SPREAD**2, 0.5)
 
-    excess -= common * size
-    # Where the effects are themselves mostly noise, the scatter of their delays means nothing.
-    scatter = ratio((excess**2 - noise).sum().clip(0), (size**2 + 40 * noise).sum())
-    clear = ratio(size.sum() ** 2, size.sum() ** 2 + 40 * noise.sum())
-    own = [
-        _shrunk(excess, size, noise, clear * scatter, 0.8),
-        _shrunk(excess, size, noise, clear * (scatter + _SPREAD**2 / 2), 1.3),
-    ]
-    share = (given + common)[:, None] + jnp.stack([*own, jnp.zeros_like(size)], axis=1)
-    return 1 / share.clip(1e-3) - 1
+    first: Float[Array, "1 round"]  # The inverse of the first half's standard deviation.
+    second: Float[Array, "1 round"]  # That of the second half's, given the first.
+    slope: Float[Array, ""]  # Of the second half on the first.
+
+    @classmethod
+    def of(cls, rounds: Contrasts) -> "_Whitening":
+        vx, vy, cross = (
+            x.sum() for x in (rounds.first_variance, rounds.second_variance, rounds.covariance)
+        )
+        size = ratio(rounds.first_variance + rounds.second_variance, vx + vy)
+        slope = ratio(cross, vx)
+        first, second = (ratio(1.0, jnp.sqrt(size * v)) for v in (vx, vy - slope * cross))
+        return cls(first, second, slope)
+
+    def apply(self, x: Array, y: Array) -> ByHalf:
+        return jnp.stack([self.first * x, self.second * (y - self.slope * x)])
+
+    def transpose(self, z: ByHalf) -> ByHalf:
+        return jnp.stack([self.first * z[0] - self.slope * self.second * z[1], self.second * z[1]])
 
 
-def total(
-    sums: Contrasts, rho: Array, seen: Array, slope: Array, whole: Bool[Array, ""], n: float
-) -> Total:
-    """`seen` is F(1) at the `steadied_ratios`, or negative where no delay has that ratio."""
-    sums, own = sums.by_wins or sums, jnp.where(seen[:, 0] > 0, 0, 2)
-    columns = jnp.stack([own, jnp.where(seen[:, 1] > 0, 1, own)], axis=1)
-    rho, seen, slope = (jnp.take_along_axis(x, columns, axis=1) for x in (rho, seen, slope))
-    bend, known = (1 + rho) * slope / seen**2, (seen > 0).all(axis=1)
-    tangents = jnp.stack([1 / seen + rho * bend, 1 / seen - bend])
-    tangent, moving = jnp.where(known[None, :, None], tangents, 0).transpose(2, 0, 1)
-    # Near the slowest delay the tangent grows without bound, far faster than the error does.
-    steepest = 3 * jnp.abs(tangent).max(axis=0, keepdims=True)
-    moving /= jnp.maximum(ratio(jnp.abs(moving), steepest).max(axis=0, keepdims=True), 1)
-    moving = jnp.where((moving**2).sum() > (tangent**2).sum(), moving, tangent)
-    caused = tangent[0, :, None] * sums.first + tangent[1, :, None] * sums.second
+class _Point(NamedTuple):
+    """The model at some log stretches, with the rounds' effects integrated out."""
 
-    # A cell with no conversion has the uncertainty of half of those it expected, up to one.
-    own = _variance(sums, *moving)
-    plain = _variance(sums, *jnp.ones_like(tangent)).sum()
-    expected = jnp.minimum(sums.weight * ratio(plain, sums.weight.sum()), 0.25) / 2
-    variance = jnp.maximum(own, expected * (moving**2).mean(axis=0)[:, None])
+    deviance: Float[Array, " component"]
+    score: ByRound
+    effect: ByRound
+    effect_slope: ByRound  # In the log stretch.
+    effect_weights: ByHalf  # The derivative of `effect` in the whitened contrasts.
+    score_weights: ByHalf  # That of `score`. Their squares add up to the information.
 
-    counted = (sums.weight > 0) & known[:, None] & whole & (plain > 0)
-    wins, weight = (jnp.where(counted, x, 0) for x in (sums.wins / n, sums.weight))
-    pull = ratio(wins, weight)
-    mean = ratio(caused.sum(axis=1), sums.weight.sum(axis=1))[:, None]
+    @classmethod
+    def at(cls, stretch: ByRound, shape: Delay, white: _Whitening, rounds: Contrasts) -> "_Point":
+        def unit_effect(stretch: Array) -> ByHalf:
+            h = jnp.arange(stretch.shape[1], dtype=jnp.int32)[None, None]
+            lags = jnp.stack([0.5 * jnp.exp(-stretch), jnp.exp(-stretch)])
+            half, whole = shape.cdf(lags, h)
+            return white.apply(half, whole - half)
+
+        unit, slope = jax.jvp(unit_effect, (stretch,), (jnp.ones_like(stretch),))
+        inverse = ratio(1.0, jnp.hypot(*unit))[None]
+        along = unit * inverse
+        across = jnp.stack([-along[1], along[0]])
+        measured = white.apply(rounds.first, rounds.second)
+        length, residual = (along * measured).sum(axis=0), (across * measured).sum(axis=0)
+
+        # The common effect makes a win equally visible in every round.
+        even = rounds.weight * white.first
+        common = even * ratio((even * length).sum(axis=1, keepdims=True), (even**2).sum())
+        scatter = ((length - common) ** 2).sum(axis=1)
+        shrinkage, deviance = integrate_departures(scatter, (even > 0).sum() - 1)
+        expected = length - shrinkage[:, None] * (length - common)
+
+        turn, growth = ((x * slope * inverse).sum(axis=0) for x in (across, along))
+        effect = length * inverse[0]
+        return cls(
+            deviance + (residual**2).sum(axis=1),
+            expected * turn * residual,
+            effect,
+            -expected * inverse[0] * growth,
+            along * inverse,
+            across * (expected * turn)[None],
+        )
+
+
+def _prior_precision_times(x: ByRound) -> ByRound:
+    """The prior covariance is DEPARTURE**2 on the diagonal, plus SPREAD**2 everywhere."""
+    shared = SPREAD**2 / (DEPARTURE**2 + x.shape[1] * SPREAD**2)
+    return (x - shared * x.sum(axis=1, keepdims=True)) / DEPARTURE**2
+
+
+def _solve(information: ByRound, right: ByRound) -> tuple[ByRound, Float[Array, " component"]]:
+    """Solve with the prior's precision plus this diagonal, by the Sherman-Morrison formula.
+
+    Also gives the log determinant of that matrix, up to a constant.
+    """
+    kept = 1 / (1 + DEPARTURE**2 * information)
+    pooled = 1 + SPREAD**2 * (kept * information).sum(axis=1)
+    shared = SPREAD**2 * (kept * right).sum(axis=1) / pooled
+    log_determinant = jnp.log(pooled) - jnp.log(kept).sum(axis=1)
+    return kept * (DEPARTURE**2 * right + shared[:, None]), log_determinant
+
+
+def _log_scale(shape: Delay, horizon: int, dtype: Any) -> Float[Array, ""]:
+    """The mean log of the lag, by the trapezoid rule on the distribution function."""
+    logs, step = np.linspace(-10, 10, 41, retstep=True)
+    lags = jnp.broadcast_to(jnp.asarray(np.exp(logs)[None], dtype), (horizon, len(logs)))
+    shares = shape.cdf(lags, jnp.arange(horizon, dtype=jnp.int32)[:, None])
+    return float(logs[-1]) + float(step) * (0.5 - shares.sum() / horizon)
+
+
+def total(sums: Contrasts, shape: Delay, given: Any, whole: Bool[Array, ""], n: float) -> Total:
+    """`given` says whether the user gave `shape`. Nothing counts unless the data are `whole`."""
+    sums = _with_floor(sums.by_wins or sums)
+    horizon, dtype = len(sums.wins), sums.wins.dtype
+    rounds = _by_round(sums, jnp.where(whole, ratio(sums.wins / n, sums.weight), 0))
+    white = _Whitening.of(rounds)
+    scales = Scales.of(_log_scale(shape, horizon, dtype), jnp.asarray(_WATCHED, dtype), given)
+
+    def point(offsets: ByRound) -> _Point:
+        return _Point.at(scales.shift[:, None] + offsets, shape, white, rounds)
+
+    def step(_: Array, offsets: ByRound) -> ByRound:
+        at = point(offsets)
+        # The angle's second derivative is about as large as its first, so Fisher's information
+        # misses a term of the size of the score. Adding it keeps the steps from overshooting.
+        curvature = (at.score_weights**2).sum(axis=0) + jnp.abs(at.score)
+        return offsets + _solve(curvature, at.score - _prior_precision_times(offsets))[0]
+
+    offsets = repeat_small(_STEPS, _STEPS, step, jnp.zeros((len(scales.shift), horizon), dtype))
+    at = point(offsets)
+    carried, log_determinant = _solve((at.score_weights**2).sum(axis=0), at.effect_slope)
+    influence = white.transpose(at.effect_weights + carried[None] * at.score_weights)
+    from_prior = (carried * _prior_precision_times(carried)).sum(axis=1)
+    variances = _variance(rounds, *influence).sum(axis=1) + from_prior
+
+    penalty = (offsets * _prior_precision_times(offsets)).sum(axis=1)
+    occam = jnp.log((rounds.weight * white.first * jnp.hypot(*at.effect_weights)).sum(axis=1))
+    weights = scales.weights(occam - (at.deviance + penalty + log_determinant) / 2)
+    effect, variance = mixture(weights, at.effect.sum(axis=1), variances)
+    counted = (white.first > 0).any()
+    influence = (weights[None, :, None] * influence).sum(axis=1)
+    caused = influence[0, :, None] * sums.first + influence[1, :, None] * sums.second
+    alike = _by_round(sums, ratio(rounds.weight.sum(), sums.weight.sum()))
     return Total(
-        (pull * caused).sum(),
-        jnp.where(counted.any(), (pull**2 * variance).sum(), jnp.inf),
-        tangent,
-        (caused + 20 * mean) / (sums.weight + 20),
-        ratio(wins.sum(), weight.sum()) ** 2 * own.sum(),
+        effect,
+        jnp.where(counted, variance, jnp.inf),
+        influence,
+        ratio(caused, sums.weight),
+        _variance(alike, *influence[:, None]).sum(),
     )
