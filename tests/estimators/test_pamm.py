@@ -5,6 +5,7 @@ from scipy import stats
 
 import ib_jax as ib
 from tests import demand, references
+from tests.estimators import known_total
 
 
 def flat_run(name, count, seed=0, bid=0.25):
@@ -122,8 +123,9 @@ def test_a_user_who_buys_everything_thrice_tells_no_more(match):
     np.testing.assert_allclose(thrice.effect_se, 3 * once.effect_se, rtol=0.25)
 
 
-@pytest.mark.parametrize("effect", [0, 2])
-def test_the_total_s_error_holds_when_ads_move_few_users(effect):
+@pytest.mark.parametrize(("effect", "least"), [(0, 0.5), (2, 0.8)])
+def test_the_total_s_error_holds_when_ads_move_few_users(effect, least):
+    """With no effect, the error also allows for a slow one, and so exceeds the spread."""
     z = []
     for seed in range(100):
         options = {"moved": 0.02, "spread": 1, "quick": 1, "on_the_round": True}
@@ -132,7 +134,45 @@ def test_the_total_s_error_holds_when_ads_move_few_users(effect):
         z.append((estimate.effect - truth) / estimate.effect_se)
     # 100 runs measure a mean z to 0.1, and its spread to 0.07.
     assert abs(np.mean(z)) < 0.35
-    assert 0.8 < np.std(z) < 1.25
+    assert least < np.std(z) < 1.25
+
+
+def test_a_slow_effect_is_covered():
+    """Intervals that cover 95% miss over 4 of 20 with a chance of 0.3%."""
+    runs = [ib.pamm(known_total.make(seed, 0.3, 6), "state") for seed in range(20)]
+    assert sum(abs(run.effect - 0.3) > 1.96 * run.effect_se for run in runs) <= 4
+    assert np.median([run.effect_se for run in runs]) < 0.3
+
+
+def test_a_given_delay_narrows_the_total():
+    episodes, given = known_total.make(0, 0.1, 1.5), ib.delays.Exponential(1 / 1.5)
+    unknown, known = ib.pamm(episodes, "state"), ib.pamm(episodes, "state", delay=given)
+    assert abs(known.effect - 0.1) < 3 * known.effect_se < 2 * unknown.effect_se
+    np.testing.assert_allclose(ib.summarize(episodes).pamm(delay=given).effect, known.effect, 1e-3)
+
+
+def test_a_strong_total_is_the_sum_of_algorithm_1_s_cells():
+    model = ib.example_model("fatigue-5").replace(delay=ib.delays.Exponential([1, 3, 2, 0.8, 4]))
+    model = model.replace(beta=20 * model.beta)
+    episodes = ib.simulate(jax.random.key(0), model, ib.policies.flat(model, 0.25), 20_000)
+    estimate = ib.pamm(episodes)
+    cells = (estimate.wins * estimate.beta).sum() / 20_000
+    assert abs(estimate.effect - cells) < 0.5 * estimate.effect_se < 0.01 * cells
+
+
+def test_slightly_overdispersed_counts_widen_the_errors_slightly():
+    """Repeating a share p of conversions multiplies their variance by (1 + 3p) / (1 + p)."""
+    random, users = np.random.default_rng(0), 60_000
+    won = np.arange(users)[:, None] < users // 2
+    episode = random.integers(0, users // 2, 10_000)
+    time = 1 + random.exponential(0.5, 10_000)
+    repeated, strangers = (
+        ib.pamm(ib.Episodes.from_events(won, np.r_[episode, more], np.r_[time, time[:400]]))
+        for more in (episode[:400], random.integers(0, users // 2, 400))
+    )
+    np.testing.assert_allclose(repeated.beta, strangers.beta, rtol=1e-4)
+    inflation = (repeated.beta_se[0, 0] / strangers.beta_se[0, 0]) ** 2
+    assert float(inflation) == pytest.approx(1.12 / 1.04, abs=0.03)
 
 
 def test_only_state_matching_tells_apart_kinds_that_bid_differently():

@@ -135,8 +135,10 @@ class _Point(NamedTuple):
 
         turn, growth = ((x * slope * inverse).sum(axis=0) for x in (across, along))
         effect = length * inverse[0]
+        # A delay of which a round sees nothing cannot be weighed.
+        blind = ((inverse[0] == 0) & (even > 0)).any(axis=1)
         return cls(
-            deviance + (residual**2).sum(axis=1),
+            jnp.where(blind, jnp.inf, deviance + (residual**2).sum(axis=1)),
             expected * turn * residual,
             effect,
             -expected * inverse[0] * growth,
@@ -171,6 +173,16 @@ def _log_scale(shape: Delay, horizon: int, dtype: Any) -> Float[Array, ""]:
     return float(logs[-1]) + float(step) * (0.5 - shares.sum() / horizon)
 
 
+def _is_visible(shape: Delay, scales: Scales, horizon: int) -> Bool[Array, " component"]:
+    """Rules out stretches under which the first round sees less than the mean watched round.
+
+    Stretched that far, a peaked delay could hide any effect, and would outweigh all the others.
+    """
+    lags = jnp.broadcast_to(jnp.exp(-scales.shift)[:, None], (len(scales.shift), horizon))
+    seen = shape.cdf(lags, jnp.arange(horizon, dtype=jnp.int32)[None]).mean(axis=1)
+    return (scales.shift <= 0) | (seen >= 1 / _WATCHED)
+
+
 def total(sums: Contrasts, shape: Delay, given: Any, whole: Bool[Array, ""], n: float) -> Total:
     """`given` says whether the user gave `shape`. Nothing counts unless the data are `whole`."""
     sums = _with_floor(sums.by_wins or sums)
@@ -197,16 +209,18 @@ def total(sums: Contrasts, shape: Delay, given: Any, whole: Bool[Array, ""], n: 
     variances = _variance(rounds, *influence).sum(axis=1) + from_prior
 
     penalty = (offsets * _prior_precision_times(offsets)).sum(axis=1)
-    occam = jnp.log((rounds.weight * white.first * jnp.hypot(*at.effect_weights)).sum(axis=1))
-    weights = scales.weights(occam - (at.deviance + penalty + log_determinant) / 2)
+    # Integrating out the common effect, which has a flat prior, leaves its error as a factor.
+    common_se = (rounds.weight * white.first * jnp.hypot(*at.effect_weights)).sum(axis=1)
+    log_evidence = jnp.log(common_se) - (at.deviance + penalty + log_determinant) / 2
+    weights = scales.weights(jnp.where(_is_visible(shape, scales, horizon), log_evidence, -jnp.inf))
     effect, variance = mixture(weights, at.effect.sum(axis=1), variances)
-    counted = (white.first > 0).any()
-    influence = (weights[None, :, None] * influence).sum(axis=1)
+
+    influence = jnp.where(weights[None, :, None] > 0, weights[None, :, None] * influence, 0).sum(1)
     caused = influence[0, :, None] * sums.first + influence[1, :, None] * sums.second
     alike = _by_round(sums, ratio(rounds.weight.sum(), sums.weight.sum()))
     return Total(
         effect,
-        jnp.where(counted, variance, jnp.inf),
+        jnp.where((white.first > 0).any(), variance, jnp.inf),
         influence,
         ratio(caused, sums.weight),
         _variance(alike, *influence[:, None]).sum(),
