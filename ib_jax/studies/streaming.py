@@ -81,7 +81,7 @@ class Summary:
         shape = check_shape(delay, len(self.wins))
         sums = _to_device(self._contrasts)
         n, given = float(self.num_episodes), delay is not None
-        return solve(sums, Squares.alike(), n, shape, given, bool(pool_rate))[0]
+        return solve(sums, Squares.alike(), n, shape, given, bool(pool_rate))
 
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):

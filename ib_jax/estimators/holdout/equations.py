@@ -29,7 +29,7 @@ Pooled = Float[Array, "round feature bin"]
 
 
 def norms(seen: Seen) -> Float[Array, "round 1"]:
-    """The length of each row, with a finite gradient at 0."""
+    """Each round's visibility: the length of its row, with a finite gradient at 0."""
     squares = (seen**2).sum(axis=1, keepdims=True)
     return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
@@ -65,16 +65,21 @@ class Equations:
         self.round_wins = dot(pool, self.wins)
         self.rank = (pool != 0).any(axis=1).sum().astype(dtype)
 
-        # First impressions count as one more gap.
+        # The same pooling by gap, with first impressions as one more gap.
         h, gap = jnp.divmod(cells, horizon)
         self.gap = jnp.where(gap == h, horizon - 1, gap)
         size, own = (jax.ops.segment_sum(x, self.gap, horizon) for x in (self.size, self.own))
-        self.gap_root = jax.vmap(inverse_root)(size)
-        root = jax.vmap(inverse_root)(own)
+        self.gap_root, root = jax.vmap(inverse_root)(size), jax.vmap(inverse_root)(own)
+        # This turns a gap's z-scores into its beta, and `level` is the z-scores of an even effect.
         self.gap_inverse = dot(dot(root.mT, root), dot(size, self.gap_root.mT))
         held = ratio(design.held, design.auctions).reshape(-1, 1)
-        even = jnp.where(usable, take(design.exposure * held, cells), 0)
-        self.gap_even = jax.ops.segment_sum(even, self.gap, horizon).ravel()
+        self.level = self._by_gap(jnp.where(self.usable, self.rows(design.exposure * held), 0))
+
+    def _by_gap(self, sums: Float[Array, " row"]) -> Float[Array, " gap*feature"]:
+        """The cells' sums, pooled by gap as z-scores."""
+        by_cell = sums.reshape(len(self.cells), -1)
+        by_gap = jax.ops.segment_sum(by_cell, self.gap, len(self.gap_root))
+        return by_block(self.gap_root, by_gap.ravel())
 
     def rows(self, table: Float[Array, "cell feature"]) -> Float[Array, " row"]:
         return take(table, self.cells).ravel()
@@ -129,9 +134,7 @@ class Equations:
         gap. Those differences are taken from `beta`, and shrunk by the James-Stein rule.
         """
         visibility = take(norms(seen)[:, 0], self.round)
-        sums = by_block(self.own, beta * visibility).reshape(len(self.cells), -1)
-        sums = by_block(self.gap_root, jax.ops.segment_sum(sums, self.gap, len(seen)).ravel())
-        level = by_block(self.gap_root, self.gap_even)
+        sums, level = self._by_gap(by_block(self.own, beta * visibility)), self.level
         differences = sums - level * ratio(dot(level, sums), dot(level, level))
         freedom = (jnp.diagonal(self.gap_root, axis1=1, axis2=2) > 0).sum() - 1
         differences *= 1 - integrate_departures(dot(differences, differences), freedom)[0]

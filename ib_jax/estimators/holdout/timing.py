@@ -1,9 +1,7 @@
 """The posterior of the delay, as one Laplace approximation for each component of its prior.
 
-The pooled equations are normal with unit variance. Their means are a common effect of every win,
-which has a flat prior, plus a normal departure in each equation. The variance of the departures is
-estimated (empirical Bayes). Both are integrated out: if each round's effect were left free, weak
-effects would choose whichever delay had the most noise.
+The pooled equations are normal with unit variance. Their means are a common effect, which has a
+flat prior, plus a normal departure in each equation. Both are integrated out.
 """
 
 import functools
@@ -41,7 +39,7 @@ class Component(NamedTuple):
     beta: Float[Array, " row"]
     beta_factor: Float[Array, "row normal"]  # What the offsets' uncertainty adds.
     influence: Float[Array, " row"]
-    variance: Float[Array, ""]  # Of the total, if the offsets were known.
+    variance: Float[Array, ""]  # Of the total, apart from what `beta_factor` adds.
 
 
 class Posterior(NamedTuple):

@@ -17,12 +17,20 @@ from ib_jax._core.checks import float_type
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, add_up, when, wide
 from ib_jax._core.xla import take
-from ib_jax.estimators.pamm.contrasts import half_counts
-from ib_jax.estimators.pamm.total import Total
+from ib_jax.estimators.pamm.contrasts import Contrasts, half_counts
 
 _SAMPLE = 32  # Blocks.
 # The sample suffices if it measures the variance to this share, and so the error to half of it.
 _PRECISION = 0.05
+
+
+class Total(NamedTuple):
+    """The total effect, and what gives each auction's part in its error."""
+
+    effect: Float[Array, ""]
+    effect_se: Float[Array, ""]
+    influence: Float[Array, "2 round"]  # The effect's derivative in the halves' contrasts.
+    caused: Float[Array, "round gap"]  # What a win adds to the contrasts, weighted by that.
 
 
 class Squares(NamedTuple):
@@ -52,12 +60,16 @@ class Squares(NamedTuple):
         one: Any = np.ones((), float_type())
         return cls(one, one, one, 0 * one)
 
-    def within(self) -> Array:
-        """The factor on the variance of one round's contrast: measured, if that is larger."""
-        return jnp.maximum(ratio(self.by_round, self.poisson), 1)
+    def widen(self, sums: Contrasts) -> Contrasts:
+        """The contrasts with their measured variances, if those exceed the Poisson ones."""
+        factor = jnp.maximum(ratio(self.by_round, self.poisson), 1)
+        return sums.replace(
+            first_variance=factor * sums.first_variance,
+            second_variance=factor * sums.second_variance,
+        )
 
     def across(self) -> Array:
-        """The further factor on that of the rounds' sum: clustered by user, if that is larger."""
+        """The further factor on the variance of the rounds' sum, if clustering raises it."""
         return jnp.maximum(ratio(self.by_user, jnp.maximum(self.by_round, self.poisson)), 1)
 
 

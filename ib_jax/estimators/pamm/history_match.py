@@ -19,9 +19,8 @@ from ib_jax._core.blocks import WORD, Block, Page, Win
 from ib_jax._core.checks import float_type
 from ib_jax._core.schedule import Blocks, add_up, apart, program
 from ib_jax._core.xla import add_at, paired, take
-from ib_jax.estimators.pamm.by_user import Squares
+from ib_jax.estimators.pamm.by_user import Squares, Total
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, rounds_watched, watched
-from ib_jax.estimators.pamm.total import Total
 
 Counts = Int[Array, "*block 2 round episode"]
 

@@ -14,10 +14,10 @@ from ib_jax.delays import Delay, Exponential
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, cell_fields
 from ib_jax.estimators.pamm import history_match, state_match
-from ib_jax.estimators.pamm.by_user import Squares, measure
+from ib_jax.estimators.pamm.by_user import Squares, Total, measure
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.state_match import StateSums
-from ib_jax.estimators.pamm.total import Total, total
+from ib_jax.estimators.pamm.total import total
 
 
 def pamm(
@@ -60,8 +60,8 @@ def _program(match: str, pool_rate: bool) -> Callable[..., Estimate]:
             matched = history_match.matched(blocks)
             sums = add_up(history_match.contrasts, *matched)
             again = functools.partial(measure, history_match.squares, *matched)
-        squares = again(solve(sums, Squares.alike(), n, shape, given, pool_rate)[1])
-        return solve(sums, squares, n, shape, given, pool_rate)[0]
+        squares = again(total(sums, Squares.alike(), shape, given, n))
+        return solve(sums, squares, n, shape, given, pool_rate)
 
     return program(run)
 
@@ -128,20 +128,19 @@ def _invert(shape: Delay, rho: Array) -> tuple[Array, Array]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=5)
 def solve(
-    sums: Contrasts,
-    squares: Squares,
-    num_episodes: float,
-    shape: Delay,
-    given: bool,
-    pool_rate: bool,
-) -> tuple[Estimate, Total]:
+    sums: Contrasts, squares: Squares, n: float, shape: Delay, given: bool, pool_rate: bool
+) -> Estimate:
+    """The estimate from the sums of `n` episodes. `given` says whether the user gave `shape`."""
+    return _estimate(sums, squares, total(sums, squares, shape, given, n), shape, pool_rate)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _estimate(
+    sums: Contrasts, squares: Squares, found: Total, shape: Delay, pool_rate: bool
+) -> Estimate:
     """Moments to parameters, with standard errors by the delta method."""
-    sums = sums.replace(
-        first_variance=sums.first_variance * squares.within(),
-        second_variance=sums.second_variance * squares.within(),
-    )
+    sums = squares.widen(sums)
     x, y = sums.first, sums.second
     # A half with no conversion still has the uncertainty of one.
     floor = ratio(sums.weight, sums.wins) ** 2
@@ -189,17 +188,15 @@ def solve(
     log_stretch_se = (jnp.abs(stretch_slope) * jnp.sqrt(rho_variance))[:, 0]
     known = jnp.isfinite(log_stretch[:, 0]) & jnp.isfinite(log_stretch_se) & whole
     delay, delay_se = _stretch(shape, log_stretch[:, 0], log_stretch_se, known)
-    found = total(sums, shape, given, whole, num_episodes)
-    estimate = Estimate(
+    return Estimate(
         **fields,
         wins=sums.wins,
         delay=delay,
         delay_se=delay_se,
         effect=found.effect,
-        effect_se=jnp.sqrt(found.variance + (squares.across() - 1) * found.per_weight),
+        effect_se=found.effect_se,
         converged=whole,
     )
-    return estimate, found
 
 
 def _stretch(shape: Delay, log_stretch: Array, se: Array, known: Array) -> tuple[Delay, Delay]:

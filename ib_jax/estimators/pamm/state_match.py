@@ -11,9 +11,8 @@ from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import Blocks, Highest, add_up
 from ib_jax._core.xla import add_at, light_jit, max_at, take
 from ib_jax.episodes import table_bids
-from ib_jax.estimators.pamm.by_user import Squares
+from ib_jax.estimators.pamm.by_user import Squares, Total
 from ib_jax.estimators.pamm.contrasts import Contrasts, Place, half_counts, watched
-from ib_jax.estimators.pamm.total import Total
 
 
 class BidRanges(NamedTuple):

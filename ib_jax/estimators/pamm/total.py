@@ -19,8 +19,10 @@ from jaxtyping import Bool, Float
 
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import repeat_small
+from ib_jax._core.xla import light_jit
 from ib_jax.delays import Delay
 from ib_jax.estimators.delay_scale import SPREAD, Scales, mixture
+from ib_jax.estimators.pamm.by_user import Squares, Total
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.random_effects import DEPARTURE, integrate_departures
 
@@ -32,14 +34,6 @@ _STEPS = 10
 
 ByRound = Float[Array, "component round"]
 ByHalf = Float[Array, "2 component round"]
-
-
-class Total(NamedTuple):
-    effect: Float[Array, ""]
-    variance: Float[Array, ""]  # If each user's rounds were independent.
-    influence: Float[Array, "2 round"]  # The effect's derivative in the halves' contrasts.
-    caused: Float[Array, "round gap"]  # What a win adds to the contrasts, weighted by that.
-    per_weight: Float[Array, ""]  # The variance from the counts, if every match counted alike.
 
 
 def _variance(sums: Contrasts, first: Array, second: Array) -> Float[Array, "... round"]:
@@ -62,9 +56,9 @@ def _by_round(sums: Contrasts, factor: Array) -> Contrasts:
 
 
 def _with_floor(sums: Contrasts) -> Contrasts:
-    """A half with no conversion keeps the variance of the conversions it expected, up to one.
+    """A half with no conversion has the variance of half of those it expected, up to half of one.
 
-    One conversion adds at most 1/4 to the variance of a balanced group.
+    That is what Jeffreys' prior adds to a count. In a balanced group, one conversion adds 1/4.
     """
     rate = ratio((sums.first_variance + sums.second_variance).sum(), 2 * sums.weight.sum())
     floor = jnp.minimum(sums.weight * rate, 0.25) / 2
@@ -183,9 +177,10 @@ def _is_visible(shape: Delay, scales: Scales, horizon: int) -> Bool[Array, " com
     return (scales.shift <= 0) | (seen >= 1 / _WATCHED)
 
 
-def total(sums: Contrasts, shape: Delay, given: Any, whole: Bool[Array, ""], n: float) -> Total:
-    """`given` says whether the user gave `shape`. Nothing counts unless the data are `whole`."""
-    sums = _with_floor(sums.by_wins or sums)
+@light_jit
+def total(sums: Contrasts, squares: Squares, shape: Delay, given: bool, n: float) -> Total:
+    """Of `n` episodes. `given` says whether the user gave `shape`."""
+    whole, sums = sums.dropped == 0, _with_floor(squares.widen(sums.by_wins or sums))
     horizon, dtype = len(sums.wins), sums.wins.dtype
     rounds = _by_round(sums, jnp.where(whole, ratio(sums.wins / n, sums.weight), 0))
     white = _Whitening.of(rounds)
@@ -217,11 +212,8 @@ def total(sums: Contrasts, shape: Delay, given: Any, whole: Bool[Array, ""], n: 
 
     influence = jnp.where(weights[None, :, None] > 0, weights[None, :, None] * influence, 0).sum(1)
     caused = influence[0, :, None] * sums.first + influence[1, :, None] * sums.second
+    # The second pass weighs every match alike, so its factor applies to the variance of such a sum.
     alike = _by_round(sums, ratio(rounds.weight.sum(), sums.weight.sum()))
-    return Total(
-        effect,
-        jnp.where((white.first > 0).any(), variance, jnp.inf),
-        influence,
-        ratio(caused, sums.weight),
-        _variance(alike, *influence[:, None]).sum(),
-    )
+    variance += (squares.across() - 1) * _variance(alike, *influence[:, None]).sum()
+    effect_se = jnp.where((white.first > 0).any(), jnp.sqrt(variance), jnp.inf)
+    return Total(effect, effect_se, influence, ratio(caused, sums.weight))
