@@ -48,6 +48,17 @@ def test_new_values_never_recompile():
     assert first["jaxpr_to_mlir_module"] > 0 == second["jaxpr_to_mlir_module"]
 
 
+def test_a_loop_over_sizes_compiles_a_handful_of_programs():
+    model, sizes = ib.example_model("organic-3"), range(1100, 5000, 13)
+    policy, arrays = ib.policies.flat(model, 0.3), []
+    with counting() as counts:
+        for size in sizes:
+            assert ib.simulate(KEY, model, policy, size).utility.shape == (size,)
+            arrays.append(len(jax.live_arrays()))
+    assert counts["jaxpr_to_mlir_module"] < 5
+    assert arrays[-1] <= arrays[0]
+
+
 def test_a_learning_run_compiles_the_same_programs_however_long():
     model = ib.example_model("fatigue-3")
     learner = ib.learners.LikelihoodUcb(model.campaign, 10**5)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax._core.schedule import Blocks, Highest, add_up
+from ib_jax._core.schedule import Blocks, Highest, add_up, room_for
 
 ROOT = Path(__file__).parents[2]
 KEY = jax.random.key(0)
@@ -86,6 +86,14 @@ def test_the_wide_schedule_takes_few_steps():
     bounds = {"simulate": 40, "gradient": 15, "pamm": 30, "fit": 300, "learn": 5000}
     assert {name: steps[name] for name, bound in bounds.items() if steps[name] > bound} == {}
     assert steps["runs"][1] <= 2 * steps["runs"][0]
+
+
+def test_an_accelerator_s_sizes_share_their_programs(monkeypatch):
+    monkeypatch.setattr("ib_jax._core.devices._TUNE_FOR", "gpu")
+    counts = np.arange(1, 1025)
+    made = np.array([room_for(int(count)) for count in counts])
+    assert np.all((counts <= made) & (made < 1.25 * counts))
+    assert len(set(made[512:])) == 4
 
 
 def _terms(row):

@@ -69,6 +69,15 @@ def test_an_interrupted_study_resumes(unbroken, tmp_path, stop):
     assert seen[0] == stop
 
 
+def test_a_checkpoint_serves_more_or_other_seeds(unbroken, tmp_path):
+    path, seen = tmp_path / "study.json", []
+    run(path, seeds=[2])
+    assert {row["seed"] for row in run(path, seeds=1).table()} == {0}
+    more = run(path, seeds=3, progress=lambda *counts: seen.append(counts))
+    assert seen == [(4, 6), (5, 6), (6, 6)]
+    assert more.table() == unbroken.table()
+
+
 def test_a_damaged_or_foreign_checkpoint_is_refused_and_untouched(tmp_path):
     path = tmp_path / "study.json"
     run(path, seeds=1)

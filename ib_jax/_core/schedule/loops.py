@@ -24,8 +24,9 @@ def repeat(count: Array, limit: int, step: Callable[[Array, T], T], state: T) ->
 
     Blocks side by side go on while any must, so further steps must change nothing.
     """
+    count = most(count)
     if not reversible.get():
-        return lax.fori_loop(np.int32(0), most(count), step, state)
+        return lax.fori_loop(np.int32(0), count, step, state)
 
     def turn(state: T, i: Array) -> tuple[T, None]:
         return lax.cond(i < count, step, lambda _, state: state, i, state), None
