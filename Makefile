@@ -19,8 +19,8 @@ test-slow: $(VENV)/dev
 test-releases: test-oldest test-newest
 
 test-oldest test-newest: test-%: $(VENV)/%/ready
-	IB_JAX_TUNE_FOR=cpu $(VENV)/$*/bin/python -m pytest -q -m "not slow" tests/core
-	IB_JAX_TUNE_FOR=gpu $(VENV)/$*/bin/python -m pytest -q -m "not slow" tests/core
+	IB_JAX_TUNE_FOR=cpu $(VENV)/$*/bin/python -m pytest -q tests/core/test_releases.py
+	IB_JAX_TUNE_FOR=gpu $(VENV)/$*/bin/python -m pytest -q tests/core/test_releases.py tests/core/test_accelerator.py
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

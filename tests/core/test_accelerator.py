@@ -62,7 +62,8 @@ def test_padding_adds_no_collisions():
         gradient = jax.grad(ib.log_likelihood, 1)(episodes, TINY.beta, TINY.delay)
         return gradient, ib.pamm(episodes), ib.pamm(episodes, "state")
 
-    assert 0 < count(lambda key: estimate(simulate(key)), KEY).collisions <= 16
+    assert 0 < count(simulate, KEY).collisions <= 16
+    assert 0 < count(estimate, simulate(KEY)).collisions <= 16
 
 
 @pytest.mark.releases

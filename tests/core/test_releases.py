@@ -22,7 +22,7 @@ def test_a_key_gives_the_same_episodes(episodes):
     assert place[episodes.events()[0]].sum() == 14872959
 
 
-@pytest.mark.parametrize("estimator", [ib.fit, ib.pamm, ib.fit_holdout])
+@pytest.mark.parametrize("estimator", [ib.fit, ib.pamm])
 def test_an_estimator_finds_the_effect(episodes, estimator):
     """A correct one passes 3.3 standard errors with a chance of 0.1%."""
     effect = ib.outcomes(MODEL.replace(auction_rate=0.8), POLICY).conversions

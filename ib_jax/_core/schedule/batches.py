@@ -22,7 +22,9 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, such that `vmap` of it, or of any derivative of it, is `map_rows`."""
 
     def call(*arguments: Any) -> T:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        # JAX would reuse its last tracing of `function`, whose loops may not be reversible.
+        anew = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+        traced, shapes = anew(*arguments)
 
         def flat(constants: Any, leaves: Any) -> Any:
             return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
