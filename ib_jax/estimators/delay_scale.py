@@ -78,7 +78,7 @@ class Scales(NamedTuple):
             given: Whether the user gave the starting delay. The components then move to put one
                 of them on it, which gets most of the weight.
         """
-        slowest = jnp.log(watched / 2) - np.euler_gamma - log_scale
+        slowest = jnp.log(watched) - np.euler_gamma - log_scale
         shift = slowest - SPACING * jnp.arange(COMPONENTS, dtype=log_scale.dtype)
         nearest = jnp.arange(COMPONENTS) == jnp.argmin(jnp.abs(shift))
         trust = jnp.where(given, _TRUST, 0).astype(shift.dtype)

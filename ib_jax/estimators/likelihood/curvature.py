@@ -104,6 +104,7 @@ class Posterior(NamedTuple):
         """S such that S.T @ S is the covariance of these weighted sums of the coordinates."""
         return self.correlations.whiten(self.root.T.times(weights))
 
-    def log_volume(self) -> Float[Array, ""]:
-        """Half the log determinant of the covariance, if every block is a scalar."""
-        return jnp.log(self.root.scalars / jnp.diagonal(self.correlations.upper)).sum()
+    def variances(self) -> Float[Array, " x"]:
+        """Of the coordinates that have correlations."""
+        upper = self.correlations.upper
+        return (self.spread(jnp.eye(len(upper), dtype=upper.dtype)) ** 2).sum(axis=0)

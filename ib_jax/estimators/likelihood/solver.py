@@ -19,7 +19,7 @@ from ib_jax._core.schedule import add_up, loop, when
 from ib_jax._core.xla import dot, light_jit, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.likelihood import priors
-from ib_jax.estimators.likelihood.bounds import Matrices, Vectors, bounded_step, times
+from ib_jax.estimators.likelihood.bounds import RIDGE, Matrices, Vectors, bounded_step, times
 from ib_jax.estimators.likelihood.curvature import BlockDiagonal, Correlations, Posterior
 from ib_jax.estimators.likelihood.data import Data
 from ib_jax.estimators.likelihood.design import Coefficients
@@ -245,8 +245,7 @@ def _factor(search: Search, information: Information, problem: Problem) -> Fit:
         now = search._replace(scales=scales)
         found = Posterior(own_information(now, diagonal, problem).inverse_root(), correlations(scales))
         mean = point.x - problem.mean + found.times(_gradient(now, problem))
-        variance = (found.spread(jnp.eye(len(mean), dtype=mean.dtype)) ** 2).sum(axis=0)
-        whitened = mean * jnp.sqrt(problem.precision), variance * problem.precision
+        whitened = mean * jnp.sqrt(problem.precision), found.variances() * problem.precision
         return priors.relearn(scales, problem.scale, *whitened)
 
     scales = search.scales
@@ -272,9 +271,10 @@ def _scoring_information(search: Search, diagonal: Array, problem: Problem) -> B
     if problem.bounds is None:
         return blocks
     flat = problem.bounds.flat
-    cells = blocks.cells * ratio(dot(point.exposure, flat), dot(point.credit, flat))[:, None, None]
+    exposure, credit = dot(point.exposure, flat), dot(point.credit, flat)
+    cells = blocks.cells * ratio(exposure, credit + RIDGE * exposure)[:, None, None]
     if problem.features:  # Few conversions leave some combinations of the features without any.
-        cells += jnp.where(dot(point.exposure, flat)[:, None, None] > 0, problem.bounds.metric[None], 0)
+        cells += jnp.where(exposure[:, None, None] > 0, problem.bounds.metric[None], 0)
     return blocks._replace(cells=cells)
 
 

@@ -167,11 +167,17 @@ def _is_worth_fitting(search: Search, summary: _Summary, goes_on: Array) -> Arra
 def _summarise(
     fit: Fit, problem: Problem, scales: Scales, sums: Array, earlier: Components, index: Array
 ) -> _Summary:
-    """The evidence is Laplace's approximation to the marginal likelihood, up to a constant."""
+    """The evidence is the likelihood with the total integrated out, under a flat prior.
+
+    The other coordinates are profiled out. By chance alone they would add half a unit for each
+    effective degree of freedom, of which a quick delay leaves more, so that is taken off.
+    """
     search, found = fit.search, posterior(fit, problem)
-    penalty = dot(problem.prior_precision(search.scales), (search.trial - problem.mean) ** 2) / 2
-    log_evidence = fit.log_likelihood(problem) - penalty + found.log_volume()
-    spread = found.spread(sums)
+    precision, spread = problem.prior_precision(search.scales), found.spread(sums)
+    penalty = dot(precision, (search.trial - problem.mean) ** 2)
+    freedom = (1 - precision * found.variances()).sum()
+    volume = jnp.log(jnp.maximum((spread[:, 0] ** 2).sum(), jnp.finfo(sums.dtype).tiny))
+    log_evidence = fit.log_likelihood(problem) + (volume - penalty - freedom) / 2
     influence = jax.jvp(problem.coefficients, (search.trial,), (found.times(sums[:, 0]),))[1]
     best = (earlier.log_evidence + scales.log_prior).max()
     counts = log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE
