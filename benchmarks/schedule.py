@@ -24,15 +24,15 @@ _JOBS = {
 }
 
 
-def _count(function: Callable[[Any], Any], argument: Any) -> tuple[int, int, float]:
-    """A call's sequential steps and collisions, and the scratch memory of its program in MiB."""
-    from tests.steps import count
+def _count(function: Callable[[Any], Any], argument: Any) -> tuple[int, float]:
+    """A call's sequential steps, and the scratch memory of its program in MiB."""
+    from tests.steps import count_steps
 
     memory = jax.jit(function).lower(argument).compile().memory_analysis()
-    return *count(function, argument), memory.temp_size_in_bytes / 2**20
+    return count_steps(function, argument), memory.temp_size_in_bytes / 2**20
 
 
-def _count_job(make: Callable[..., Job], *arguments: Any) -> tuple[int, int, float]:
+def _count_job(make: Callable[..., Job], *arguments: Any) -> tuple[int, float]:
     call = make(*arguments).run
     return _count(call.func, *call.args)
 
@@ -46,12 +46,12 @@ def steps() -> None:
     rows = []
     with Worker(IB_JAX_TUNE_FOR="cpu") as cpu, Worker(IB_JAX_TUNE_FOR="gpu") as gpu:
         for name, job in _JOBS.items():
-            count, collisions, scratch = gpu.call(_count_job, *job)
+            count, scratch = gpu.call(_count_job, *job)
             narrow, wide = race({"cpu": Remote(cpu, *job), "gpu": Remote(gpu, *job)}).values()
             ratio = wide.processor / narrow.processor
-            rows.append((name, f"{count:,}", f"{collisions:,}", f"{ratio:.1f}", f"{scratch:,.0f}"))
+            rows.append((name, f"{count:,}", f"{ratio:.1f}", f"{scratch:,.0f}"))
             print(*rows[-1], sep=" | ", flush=True)
-    header = "Call", "Steps", "Collisions", "Processor time over the CPU schedule's", "Scratch, MiB"
+    header = "Call", "Steps", "Processor time over the CPU schedule's", "Scratch, MiB"
     common.publish("performance.md", "steps", common.table(header, rows))
 
 
