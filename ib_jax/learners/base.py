@@ -16,7 +16,7 @@ from ib_jax._core import checks, devices
 from ib_jax._core.blocks import MAX_WIDTH, PAGE, Block
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import STATIC, Record, assign
-from ib_jax._core.schedule import Blocks, map_blocks, with_shared, without_shared
+from ib_jax._core.schedule import Blocks, map_blocks, without_shared
 from ib_jax._core.xla import light_jit
 from ib_jax.episodes import Episodes, Prices, check_dropped, check_episodes
 from ib_jax.model import Campaign
@@ -145,7 +145,7 @@ def _standard_parts(episodes: Episodes) -> Iterator[Block]:
     count = 2 if used <= 16 else 32
     for first in range(0, used, count):
         part = _standard_part(without_shared(blocks), episodes._prices, first, count)
-        yield with_shared(part, blocks)
+        yield part.replace(pool=blocks.pool)
 
 
 def _hob(block: Block, prices: Prices | None) -> Array | None:
