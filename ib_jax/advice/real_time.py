@@ -26,7 +26,7 @@ from ib_jax.estimators.likelihood.design import Coefficients, Design
 from ib_jax.estimators.likelihood.intensity import Intensity, Pairs
 from ib_jax.estimators.likelihood.pairs import LEAST_PROBES, Chunk
 from ib_jax.estimators.likelihood.priors import Basis
-from ib_jax.estimators.likelihood.problem import Problem, rows_for
+from ib_jax.estimators.likelihood.problem import Learning, Problem, rows_for
 from ib_jax.estimators.likelihood.solver import begin
 from ib_jax.estimators.likelihood.terms import Constant, Echo
 from ib_jax.estimators.likelihood.total import TOLERANCE, Total, average, delay_basis, floor_for
@@ -206,6 +206,10 @@ def _pose(
     of_terms, of_bend, of_base = jnp.split(dense.matrix, [len(terms.matrix), len(terms.matrix) + family.bins])
     matrix = jnp.vstack([of_terms, of_base, of_bend])
     size, cells = len(dense.scale), len(slots)
+    coefficients = jax.scipy.linalg.block_diag(of_terms[: design.sizes(None)[0]], jnp.eye(cells, dtype=dtype))
+    wins = table.delayed.sum(axis=(0, 2)), table.cells.sum(axis=2).ravel()[slots]
+    share = dot(jnp.concatenate(wins), coefficients) / data.conversions
+    sums = jnp.hstack([share[:, None] * numbers["user"], coefficients.T])
     problem = Problem(
         family=family,
         sizes=design.sizes(None),
@@ -216,15 +220,11 @@ def _pose(
         shared=None,
         mean=jnp.zeros(size + cells, dtype),
         precision=jnp.append(jnp.ones(size, dtype), jnp.full(cells, numbers["win"] ** -2)),
-        scale=jnp.asarray(priors.numbered([dense.scale, np.ones(cells, int)])),
+        learning=Learning(jnp.asarray(priors.numbered([dense.scale, np.ones(cells, int)])), share),
         bounds=None,
         tolerance=TOLERANCE,
         floor=floor_for(numbers["rate"], data.conversions, size),
     )
-    coefficients = jax.scipy.linalg.block_diag(matrix[: problem.sizes[0]], jnp.eye(cells, dtype=dtype))
-    wins = table.delayed.sum(axis=(0, 2)), table.cells.sum(axis=2).ravel()[slots]
-    per_user = jnp.concatenate(wins) * numbers["user"] / data.conversions
-    sums = jnp.hstack([dot(per_user, coefficients)[:, None], coefficients.T])
     # The search starts where the constant rate explains every conversion, or else the level does.
     x = jnp.pad(matrix[problem.sizes[0]] / numbers["rate"] if design.fixed else matrix[0] / numbers["win"], (0, cells))
     scales = Scales.of(stretch.log_scale, numbers["watched"], given)
@@ -247,7 +247,7 @@ def _results(problem: Problem, total: Total, surface: Surface, asked: str | Dela
     (search, metric), cells = total.best, len(surface.cells)
     point, basis, inflation = search.point, problem.basis.astype(float), float(total.inflation)
     information = metric.matrix.astype(float) * point.conversions
-    precision = problem.precision / search.scales[problem.scale].astype(float) ** 2
+    precision = problem.precision / search.scales[problem.learning.scale].astype(float) ** 2
     best = Normal(search.trial.astype(float), inflation * np.linalg.inv(information + np.diag(precision)))
 
     # One Newton step frees the cells. A rare one's information misses the conversions that did not

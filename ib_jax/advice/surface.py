@@ -59,17 +59,16 @@ class Surface(NamedTuple):
     def terms(self) -> tuple[Delayed, ...]:
         """All but the cells."""
         knots, (coarse, age, *segment) = len(self.rests), self.axes()
-        curve = priors.smooth_curve(np.log(self.rests), "win")
         first = priors.independent(1, "win").within(knots - 1, knots)
         by_rest = priors.smooth_curve(np.log(self.coarse), "win")
-        across = [priors.smooth_curve(self.ages, "win"), priors.independent(self.num_segments, "win")]
+        slope, bend = priors.trend(self.ages)
+        trend = priors.product(slope, priors.common(coarse.size, "win")), priors.product(bend, by_rest)
+        own = priors.product(priors.independent(self.num_segments, "win"), by_rest)
         return (
             Delayed((), (priors.common(1, "win"),)),
-            Delayed((Axis("since", knots, True),), (curve, first)),
-            *(
-                Delayed((axis, coarse), (priors.product(prior, by_rest),))
-                for axis, prior in zip([age, *segment], across, strict=False)
-            ),
+            Delayed((Axis("since", knots, True),), (*priors.fatigue(np.log(self.rests)), first)),
+            Delayed((age, coarse), trend),
+            *(Delayed((axis, coarse), (own,)) for axis in segment),
         )
 
     def places(self, since: np.ndarray, age: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -19,7 +19,7 @@ from ib_jax.estimators.likelihood.demand import LEAST_LOST
 from ib_jax.estimators.likelihood.design import Design
 from ib_jax.estimators.likelihood.history import reachable_slots
 from ib_jax.estimators.likelihood.priors import Basis
-from ib_jax.estimators.likelihood.problem import Bounds, Problem, rows_for
+from ib_jax.estimators.likelihood.problem import Bounds, Learning, Problem, rows_for
 from ib_jax.estimators.likelihood.rounds import Totals
 from ib_jax.estimators.likelihood.total import TOLERANCE, Total, delay_basis, floor_for
 
@@ -113,12 +113,14 @@ def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, A
     h, column = jnp.divmod(cells[:size], horizon + 1)
     # A first impression is like one after a gap of twice the horizon.
     gaps = np.log(np.append(np.arange(1, horizon), 2 * horizon))
-    curves = priors.smooth_curve(gaps, "win"), priors.smooth_curve(np.arange(horizon), "win")
     own = priors.independent(min(size, max(_OWN // width, 1)), "win").within(0, size)
-    parts = [Basis.of([x], units) for x in (priors.common(size, "win"), *curves, own)]
-    places = None, jnp.where(column == h, horizon - 1, column), h, None
-    matrices = [x.matrix if i is None else take(x.matrix, i) for x, i in zip(parts, places, strict=True)]
-    effects = Basis(jnp.hstack(matrices), priors.numbered([x.scale for x in parts]))
+    parts = [
+        (Basis.of([priors.common(size, "win"), own], units), jnp.arange(size)),
+        (Basis.of(priors.fatigue(gaps), units), jnp.where(column == h, horizon - 1, column)),
+        (Basis.of(priors.trend(np.arange(horizon)), units), h),
+    ]
+    matrix = jnp.hstack([take(part.matrix, place) for part, place in parts])
+    effects = Basis(matrix, priors.numbered([part.scale for part, _ in parts]))
     effects = effects.by_feature(summary.feature_root())
 
     free, demand = FreeDelay(start), summary.demand()
@@ -129,6 +131,9 @@ def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, A
     # The cells without a row of their own share the last.
     rows = rows_for(cells[:size], horizon * (horizon + 1))
     rows = rows._replace(of_slot=rows.of_slot.at[cells[size:]].set(size - 1))
+    by_row = add_at(jnp.zeros((size + 1, width), dtype), rows.of_slot, summary.loads())[:-1]
+    weights = dot(by_row.ravel(), shared)
+    share = weights * summary.users / jnp.maximum(summary.conversions, 1)
     problem = summary.problem(
         start,
         rows=rows,
@@ -137,12 +142,11 @@ def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, A
         shared=shared,
         mean=jnp.zeros(len(basis.scale), dtype),
         precision=jnp.ones(len(basis.scale), dtype),
-        scale=jnp.asarray(basis.scale),
+        learning=Learning(jnp.asarray(basis.scale), share),
         bounds=None,
         tolerance=TOLERANCE,
         floor=floor_for(units["rate"], summary.conversions, len(basis.scale)),
     )
-    by_row = add_at(jnp.zeros((size + 1, width), dtype), rows.of_slot, summary.loads())[:-1]
     wins, window = summary.totals.wins.sum(axis=1), summary.totals.windows[0] / summary.users
     left = jnp.maximum(window - jnp.arange(horizon, dtype=dtype), 0)
     watched = jnp.where(dot(wins, left) > 0, ratio(dot(wins, left), wins.sum()), 1)
@@ -151,7 +155,7 @@ def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, A
     x = dot(summary.totals.gram[0, 1:], basis.matrix[first : first + width])
     x = ratio(x * width, summary.users * units["rate"])
     scales = Scales.of(stretch.log_scale, watched, given)
-    return problem, x, scales, dot(by_row.ravel(), shared)[:, None]
+    return problem, x, scales, weights[:, None]
 
 
 def pose_table(
@@ -194,7 +198,7 @@ def pose_table(
         shared=None,
         mean=jnp.zeros_like(x),
         precision=jnp.pad(precision, (0, len(x) - dense)),
-        scale=None,
+        learning=None,
         bounds=Bounds(normals, flat, metric, jnp.asarray(positive)),
         floor=floor,
         tolerance=_TOLERANCE,

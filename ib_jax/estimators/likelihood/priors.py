@@ -14,9 +14,10 @@ from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 
-# A learnt scale has an exponential prior, under which it exceeds 1 with a chance of 1% (the
-# penalised-complexity prior of Simpson, Rue, Riebler, Martins and Sørbye, 2017).
-_RATE = -math.log(0.01)
+# A learnt scale has the Lomax density (1 + scale / size) ** -this. It then exceeds its natural size
+# with a chance of 1%, as Simpson, Rue, Riebler, Martins and Sørbye (2017) advise, but the heavy tail
+# lets clear data overrule that.
+_POWER = 1 + math.log2(100)
 NUM_SCALES = 32
 """The most in one model. Scale 0 is always 1, and serves every prior that is not learnt."""
 
@@ -47,6 +48,12 @@ def common(size: int, unit: str) -> Prior:
     return Prior(_frozen(np.ones((size, 1))), unit, learnt=False)
 
 
+def polynomial(places: Float[np.ndarray, " knot"], degree: int, unit: str) -> Prior:
+    """Legendre's of degrees from 1 up, over the range of `places`."""
+    centred = 2 * (places - places.min()) / (np.ptp(places) or 1) - 1
+    return Prior(_frozen(np.polynomial.legendre.legvander(centred, degree)[:, 1:]), unit, learnt=False)
+
+
 def smooth_curve(places: Float[np.ndarray, " knot"], unit: str) -> Prior:
     """A Matérn process of smoothness 3/2, whose length scale is half the range of `places`."""
     distance = 2 * 3**0.5 * np.abs(places[:, None] - places) / (np.ptp(places) or 1)
@@ -54,6 +61,20 @@ def smooth_curve(places: Float[np.ndarray, " knot"], unit: str) -> Prior:
     # The curves that are left out have a hundredth of the largest one's standard deviation.
     kept = variances > 1e-4 * variances[-1]
     return Prior(_frozen(curves[:, kept] * variances[kept] ** 0.5), unit)
+
+
+def fatigue(log_gaps: Float[np.ndarray, " knot"]) -> tuple[Prior, Prior]:
+    """Of an effect by the time since the last ad: a free quadratic, and a smooth curve about it.
+
+    One more win takes from the next, so it adds less than the mean win does. A prior that drew the
+    whole curve towards a flat one would take the first for the second, and understate the total.
+    """
+    return polynomial(log_gaps, 2, "win"), smooth_curve(log_gaps, "win")
+
+
+def trend(ages: Float[np.ndarray, " knot"]) -> tuple[Prior, Prior]:
+    """Of an effect by the user's age. Its slope is free, lest a decline pass for a quick delay."""
+    return polynomial(ages, 1, "win"), smooth_curve(ages, "win")
 
 
 def product(a: Prior, b: Prior) -> Prior:
@@ -98,8 +119,8 @@ def numbered(scales: Sequence[np.ndarray]) -> Int[np.ndarray, " coordinate"]:
 
 
 def first_scales() -> Float[Array, " scale"]:
-    """The means of their priors."""
-    return jnp.full(NUM_SCALES, 1 / _RATE, checks.float_type()).at[0].set(1)
+    """The modes of their logs' priors."""
+    return jnp.full(NUM_SCALES, 1 / (_POWER - 1), checks.float_type()).at[0].set(1)
 
 
 def relearn(
@@ -107,13 +128,16 @@ def relearn(
     scale: Int[Array, " coordinate"],
     mean: Float[Array, " coordinate"],
     variance: Float[Array, " coordinate"],
+    size: Float[Array, " coordinate"],
 ) -> Float[Array, " scale"]:
     """MacKay's step towards the posterior mode of the log scales.
 
-    `mean` and `variance` are those of the coordinates' posterior under the present `scales`.
+    `mean` and `variance` are those of the coordinates' posterior under the present `scales`, and
+    `size` is the natural size of each one's scale, or more.
     """
     squares, variances, count = (
         jax.ops.segment_sum(x, scale, NUM_SCALES) for x in (mean**2, variance, jnp.ones_like(mean))
     )
     measured = jnp.maximum(count - variances / scales**2, 0)
-    return jnp.sqrt((squares + scales**2) / (measured + _RATE * scales)).at[0].set(1)
+    sizes = jnp.ones_like(scales).at[scale].min(size)
+    return jnp.sqrt((squares + scales**2) / (measured + _POWER * scales / (sizes + scales))).at[0].set(1)

@@ -32,6 +32,13 @@ class Bounds(NamedTuple):
     positive: Bool[Array, " dense"]  # The dense coordinates that may not be negative either.
 
 
+class Learning(NamedTuple):
+    """What it takes to learn the priors' scales."""
+
+    scale: Int[Array, " x"]  # Each coordinate's.
+    share: Float[Array, " x"]  # Weights that give the share of the conversions that ads cause.
+
+
 class Problem(Record):
     """The coordinates x are some dense ones, and then the own coefficients of `cells`.
 
@@ -49,7 +56,7 @@ class Problem(Record):
     shared: Float[Array, "row*feature dense"] | None
     mean: Float[Array, " x"]
     precision: Float[Array, " x"]  # At a scale of 1.
-    scale: Int[Array, " x"] | None  # Each coordinate's, if scales are learnt.
+    learning: Learning | None
     bounds: Bounds | None
     floor: Float[Array, ""]
     # The search stops when a step would move no sum of the coordinates by more than this many
@@ -103,9 +110,9 @@ class Problem(Record):
         return dense + crossed + crossed.T + dot(self.shared.T, dot(cells, self.shared))
 
     def prior_precision(self, scales: Float[Array, " scale"]) -> Float[Array, " x"]:
-        if self.scale is None:
+        if self.learning is None:
             return self.precision
-        return self.precision / take(scales, self.scale) ** 2
+        return self.precision / take(scales, self.learning.scale) ** 2
 
 
 def rows_for(slots: Int[Array, " row"], num_slots: int) -> Rows:

@@ -95,7 +95,7 @@ def begin(problem: Problem, x: Array, conversions: Array, blocks: int) -> Fit:
     """A search from `x` that has done nothing yet. Each device holds this many `blocks`."""
     cells = problem.split(x)[1] if problem.bounds else jnp.zeros((0, problem.width), x.dtype)
     size = min(len(x), problem.num_dense + len(problem.rows.slots) * problem.width)
-    zero, memory = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY * (problem.scale is None), len(x)), x.dtype)
+    zero, memory = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY * (problem.learning is None), len(x)), x.dtype)
     information = jnp.zeros((*cells.shape, problem.width), x.dtype)
     terms = jnp.zeros(problem.sizes[1], x.dtype)
     point = Point(x, zero - np.inf, 0 * x, zero, information, 0 * cells, 0 * cells, terms)
@@ -206,7 +206,7 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
     # The information is measured again once the search has moved by more than the sampling error
     # of its measurement, and at every step if the priors' scales or the evidence need it.
     sample = _sample_stride(search.stride, search.information_stride) // search.stride
-    allowed = len(x) * sample.astype(x.dtype) if problem.scale is None else -np.inf
+    allowed = len(x) * sample.astype(x.dtype) if problem.learning is None else -np.inf
     staleness = search.staleness + jnp.where(first, 0, jnp.maximum(before + after, 0) / 2)
     # Without the memory of L-BFGS, a step that overshot shortens the next by the secant rule.
     secant = jnp.clip(search.length * ratio(before, jnp.maximum(before - after, 0), 1.0), 1 / 4, 1)
@@ -241,15 +241,19 @@ def _factor(search: Search, information: Information, problem: Problem) -> Fit:
         return Correlations.of(matrix * point.conversions, added)
 
     def relearn(_: Array, scales: Array) -> Array:
-        assert problem.scale is not None
+        assert problem.learning is not None
         now = search._replace(scales=scales)
         found = Posterior(own_information(now, diagonal, problem).inverse_root(), correlations(scales))
-        mean = point.x - problem.mean + found.times(_gradient(now, problem))
+        step = found.times(_gradient(now, problem))
+        mean = point.x + step - problem.mean
         whitened = mean * jnp.sqrt(problem.precision), found.variances() * problem.precision
-        return priors.relearn(scales, problem.scale, *whitened)
+        # An effect varies from one impression to another in proportion to its size.
+        share = problem.learning.share
+        size = jnp.sqrt(dot(share, point.x + step) ** 2 + (found.spread(share) ** 2).sum())
+        return priors.relearn(scales, problem.learning.scale, *whitened, jnp.where(share == 0, 1, size))
 
     scales = search.scales
-    if problem.scale is not None:
+    if problem.learning is not None:
         turns = jnp.where(search.learning, np.int32(_RELEARN), np.int32(0))
         scales = lax.fori_loop(np.int32(0), turns, relearn, scales)
     metric = Metric(matrix, diagonal, correlations(scales))
