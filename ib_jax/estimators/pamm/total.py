@@ -49,8 +49,13 @@ def _by_round(sums: Contrasts, factor: Array) -> Contrasts:
         return (factor**power * table).sum(axis=1)[None]
 
     return Contrasts(
-        *(add(x, 1) for x in (sums.wins, sums.weight, sums.first, sums.second)),
-        *(add(x, 2) for x in (sums.first_variance, sums.second_variance, sums.covariance)),
+        wins=add(sums.wins, 0),
+        weight=add(sums.weight, 1),
+        first=add(sums.first, 1),
+        second=add(sums.second, 1),
+        first_variance=add(sums.first_variance, 2),
+        second_variance=add(sums.second_variance, 2),
+        covariance=add(sums.covariance, 2),
         dropped=sums.dropped,
     )
 
