@@ -136,8 +136,11 @@ class Equations:
         visibility = take(norms(seen)[:, 0], self.round)
         sums, level = self._by_gap(by_block(self.own, beta * visibility)), self.level
         differences = sums - level * ratio(dot(level, sums), dot(level, level))
-        freedom = (jnp.diagonal(self.gap_root, axis1=1, axis2=2) > 0).sum() - 1
-        differences *= 1 - integrate_departures(dot(differences, differences), freedom)[0]
+        # Each feature is shrunk alone, or many idle ones would hide one that matters.
+        by_feature = differences.reshape(len(seen), -1)
+        freedom = (jnp.diagonal(self.gap_root, axis1=1, axis2=2) > 0).sum(axis=0) - 1
+        shrinkage = integrate_departures((by_feature**2).sum(axis=0), freedom)[0]
+        differences = (by_feature * (1 - shrinkage[None])).ravel()
 
         def signal(z_scores: Array) -> Array:
             effects = by_block(self.gap_inverse, z_scores).reshape(len(seen), -1)
