@@ -31,7 +31,8 @@ _MAX_STEPS = 50
 class Component(NamedTuple):
     """The fit under one component of the prior. A factor F stands for the covariance F F'."""
 
-    log_evidence: Float[Array, ""]
+    log_evidence: Float[Array, ""]  # With the common effect at its best value.
+    common_se: Float[Array, ""]  # That effect's error as a total, up to a constant factor.
     converged: Bool[Array, ""]
     offsets: Float[Array, " offset"]
     offset_factor: Float[Array, "offset normal"]
@@ -65,7 +66,9 @@ def fit_delay(equations: Equations, start: Delay, given: Any) -> Posterior:
         lambda shift: _fit_component(equations, free, shift * stretch.direction, prior),
         scales.shift,
     )
-    weights = scales.weights(fits.log_evidence)
+    # Integrating out the common effect, which has a flat prior, leaves its error as a factor.
+    weights = scales.weights(fits.log_evidence + jnp.log(fits.common_se))
+    # Between families that factor is left out: it would reward the one that can hide the most.
     failed = ~jnp.isfinite(fits.log_evidence)
     evidence = jax.nn.logsumexp(jnp.where(failed, -jnp.inf, scales.log_prior + fits.log_evidence))
     # A component this light moves the result by less than the tolerance, at one error's distance.
@@ -185,11 +188,9 @@ def _fit_component(equations: Equations, free: FreeDelay, centre: Array, prior: 
     total_slopes = dot(equations.exposure(seen), mode.beta_slopes)
     timing = -dot(mode.residual_slopes, mode.covariance_times(total_slopes))
     influence = equations.influence(seen, timing)
-    # Integrating out the offsets and the common effect leaves their standard errors as factors.
-    common_se = ratio(equations.design.wins.sum(axis=1, keepdims=True), norms(seen)).sum()
-    log_occam = jnp.log(jnp.diagonal(mode.factor)).sum() + jnp.log(common_se)
     return Component(
-        log_evidence=mode.log_posterior + log_occam,
+        log_evidence=mode.log_posterior + jnp.log(jnp.diagonal(mode.factor)).sum(),
+        common_se=ratio(equations.design.wins.sum(axis=1, keepdims=True), norms(seen)).sum(),
         converged=search.converged(),
         offsets=centre + dot(prior, mode.normals),
         offset_factor=dot(prior, mode.factor),
