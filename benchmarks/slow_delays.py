@@ -45,7 +45,10 @@ class Trial(NamedTuple):
 
 def draw(seed: int, effect: float, delay: float, holdout: float = 0.0) -> Trial:
     """Half of the auctions are won. An ad g rounds after the last has g / (g + 1) of `effect`."""
-    random, shape = np.random.default_rng([seed, round(1000 * effect), round(10 * delay)]), (USERS, HORIZON)
+    random, shape = (
+        np.random.default_rng([seed, round(1000 * effect), round(10 * delay)]),
+        (USERS, HORIZON),
+    )
     rounds = np.arange(1, HORIZON + 1)
     time, held = rounds + random.beta(2, 5, shape), random.random(shape) < holdout
     won = ~held & (random.random(shape) < 0.5)

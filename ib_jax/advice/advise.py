@@ -183,7 +183,11 @@ def advise(
 
 
 def check_options(
-    value: float | str, budget: float | None, max_bid: float | None, estimator: str, delay: str | Delay
+    value: float | str,
+    budget: float | None,
+    max_bid: float | None,
+    estimator: str,
+    delay: str | Delay,
 ) -> None:
     """Refuses a bad option of `advise`; a caller can do so before reading any log."""
     amounts = {

@@ -86,7 +86,9 @@ class BentDelay(Record):
         """A bin's chance is by Gauss's rule of two points, in logs so that no tail underflows."""
         own, bend = jnp.split(offsets, [self.base.size])
         low, widths = np.array(self.edges[:-1]), np.diff(self.edges)
-        lags = np.tile(low + widths * (1 + np.array([[-1], [1]]) / 3**0.5) / 2, (self.horizon, 1, 1))
+        lags = np.tile(
+            low + widths * (1 + np.array([[-1], [1]]) / 3**0.5) / 2, (self.horizon, 1, 1)
+        )
         rounds = jnp.arange(self.horizon, dtype=jnp.int32)[:, None, None]
         log_density = self.base.build(own).log_pdf(jnp.asarray(lags, own.dtype), rounds)
         # No bin is impossible, lest a family with a limit leave a conversion without a cause.

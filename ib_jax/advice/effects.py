@@ -150,7 +150,9 @@ def _tally(h: Histories, fit: RealTimeFit) -> Tallies:
     opens = cell >= 0
     cell = cell[np.maximum.accumulate(np.arange(len(cell)) * opens)]
     edges = np.arange(fit.arrived.size).reshape(fit.arrived.shape)
-    place = np.interp((h.until[h.user] - h.time)[h.won], fit.edges, edges[0]) + edges[h.round[h.won], 0]
+    place = (
+        np.interp((h.until[h.user] - h.time)[h.won], fit.edges, edges[0]) + edges[h.round[h.won], 0]
+    )
     seen = np.interp(place, edges.ravel(), fit.arrived.ravel())
     by_cell = (summing(cell, size, weight) @ basis for weight in (opens, 1.0, seen))
     return Tallies(*by_cell, summing(h.segment[h.won], h.num_segments) @ basis)  # type: ignore[call-arg]

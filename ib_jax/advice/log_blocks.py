@@ -62,9 +62,14 @@ class Logged(Source):
             name: values if name in ("slot", "segment") else values.astype(dtype)
             for name, values in block.auctions.items()
         }
-        auctions |= {"auction": jnp.ones_like(times), "first": (auctions["count"] == 1).astype(dtype)}
+        auctions |= {
+            "auction": jnp.ones_like(times),
+            "first": (auctions["count"] == 1).astype(dtype),
+        }
         users = block.users["until"], block.users, None
-        return History(block.number, block.size, *users, auctions, 1, block.num_events, events, before)
+        return History(
+            block.number, block.size, *users, auctions, 1, block.num_events, events, before
+        )
 
 
 def opens_session(h: Histories) -> Bool[np.ndarray, " auction"]:
@@ -85,7 +90,12 @@ def _auctions(h: Histories, surface: Surface) -> Iterator[tuple[str, np.ndarray]
     """Their covariates, one at a time to spare memory."""
     cell = np.where(h.won, h.cell, -1)
     yield "slot", slot_of(h.horizon, h.round, np.where(cell < 0, h.horizon, cell % h.horizon))
-    yield from {"time": h.time, "won": h.won, "segment": h.segment, "opens": opens_session(h)}.items()
+    yield from {
+        "time": h.time,
+        "won": h.won,
+        "segment": h.segment,
+        "opens": opens_session(h),
+    }.items()
     yield from surface.places(h.since, h.age)
     yield "surprise", (values := surprise(h))
     running = np.cumsum(values)
@@ -110,11 +120,17 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
         dealt = np.pad(items, (0, -len(items) % count)).reshape(-1, count)
         first, sizes = (np.cumsum(dealt, axis=0) - dealt).ravel()[: len(items)], dealt.sum(axis=0)
         start = first + np.arange(len(items)) % count * power_of_two(sizes.max())
-        return first, np.repeat(start - (np.cumsum(items) - items), items) + np.arange(items.sum()), sizes
+        return (
+            first,
+            np.repeat(start - (np.cumsum(items) - items), items) + np.arange(items.sum()),
+            sizes,
+        )
 
     def filled(values: np.ndarray, place: np.ndarray, sizes: np.ndarray) -> Array:
         kinds = {"f": checks.float_type(), "i": np.int32}
-        rows = np.zeros((count, power_of_two(sizes.max())), kinds.get(values.dtype.kind, values.dtype))
+        rows = np.zeros(
+            (count, power_of_two(sizes.max())), kinds.get(values.dtype.kind, values.dtype)
+        )
         rows.ravel()[place] = values
         return checks.to_device(rows)
 

@@ -152,14 +152,18 @@ def _start(delay: str | Delay, horizon: int, longest: float) -> Delay:
         "beta": lambda: delays.Beta(1.0, max(longest, 1.5), longest),
         "gamma": lambda: delays.Gamma(1.0, 1.0),
     }
-    return named.get(delay, lambda: delays.Exponential(np.ones(horizon) if horizon <= _RATES else 1.0))()
+    return named.get(
+        delay, lambda: delays.Exponential(np.ones(horizon) if horizon <= _RATES else 1.0)
+    )()
 
 
 @program
 def _solve(
     data: Data, family: BentDelay, slots: Array, numbers: dict[str, Array], given: Array
 ) -> tuple[Problem, Total]:
-    problem, start, scales, sums = _pose(data.replace(parts=None), family, slots, numbers, given, data.parts.each)
+    problem, start, scales, sums = _pose(
+        data.replace(parts=None), family, slots, numbers, given, data.parts.each
+    )
     return problem, average(data, problem, start, scales, sums)
 
 
@@ -178,18 +182,27 @@ def _tabulate(part: Part, design: Design, family: BentDelay) -> tuple[Array, Arr
         return cells, terms, merge(sums, ends.fixed.sum(axis=0))
 
     sizes = horizon * (horizon + 1) * knots, horizon * delayed * knots, fixed
-    cells, terms, sums = part.fold(design, add, tuple(jnp.zeros(x, dtype) for x in sizes), ends=True)
+    cells, terms, sums = part.fold(
+        design, add, tuple(jnp.zeros(x, dtype) for x in sizes), ends=True
+    )
     return cells.reshape(horizon, horizon + 1, -1), terms.reshape(horizon, delayed, -1), sums
 
 
 @light_jit
 def _exposures(tables: tuple[Array, Array, Array], family: BentDelay) -> Exposures:
-    return Exposures(jnp.tile(jnp.asarray(family.edges, tables[0].dtype), (family.horizon, 1)), *tables)
+    return Exposures(
+        jnp.tile(jnp.asarray(family.edges, tables[0].dtype), (family.horizon, 1)), *tables
+    )
 
 
 @light_jit
 def _pose(
-    data: Data, family: BentDelay, slots: Array, numbers: dict[str, Array], given: Array, blocks: int
+    data: Data,
+    family: BentDelay,
+    slots: Array,
+    numbers: dict[str, Array],
+    given: Array,
+    blocks: int,
 ) -> tuple[Any, ...]:
     """The coordinates are those of the terms, of the delay's bend and of its family; then the cells.
 
@@ -203,10 +216,14 @@ def _pose(
     doublings = np.diff(np.log2(family.edges[1:]), prepend=np.log2(family.edges[1]) - 1)
     walk = jnp.asarray(np.tri(family.bins) * doublings**0.5, dtype)
     dense = priors.joined([terms, Basis(numbers["bend"] * walk, np.ones(family.bins, int)), own])
-    of_terms, of_bend, of_base = jnp.split(dense.matrix, [len(terms.matrix), len(terms.matrix) + family.bins])
+    of_terms, of_bend, of_base = jnp.split(
+        dense.matrix, [len(terms.matrix), len(terms.matrix) + family.bins]
+    )
     matrix = jnp.vstack([of_terms, of_base, of_bend])
     size, cells = len(dense.scale), len(slots)
-    coefficients = jax.scipy.linalg.block_diag(of_terms[: design.sizes(None)[0]], jnp.eye(cells, dtype=dtype))
+    coefficients = jax.scipy.linalg.block_diag(
+        of_terms[: design.sizes(None)[0]], jnp.eye(cells, dtype=dtype)
+    )
     wins = table.delayed.sum(axis=(0, 2)), table.cells.sum(axis=2).ravel()[slots]
     share = dot(jnp.concatenate(wins), coefficients) / data.conversions
     sums = jnp.hstack([share[:, None] * numbers["user"], coefficients.T])
@@ -226,12 +243,17 @@ def _pose(
         floor=floor_for(numbers["rate"], data.conversions, size),
     )
     # The search starts where the constant rate explains every conversion, or else the level does.
-    x = jnp.pad(matrix[problem.sizes[0]] / numbers["rate"] if design.fixed else matrix[0] / numbers["win"], (0, cells))
+    x = jnp.pad(
+        matrix[problem.sizes[0]] / numbers["rate"] if design.fixed else matrix[0] / numbers["win"],
+        (0, cells),
+    )
     scales = Scales.of(stretch.log_scale, numbers["watched"], given)
     return problem, begin(problem, x, data.conversions, blocks), scales, sums
 
 
-def _shares(part: Part, design: Design, at: Coefficients, floor: Array) -> Float[Array, " conversion"]:
+def _shares(
+    part: Part, design: Design, at: Coefficients, floor: Array
+) -> Float[Array, " conversion"]:
     def add(state: tuple[Array, Array], chunk: Chunk) -> tuple[Array, Array]:
         (done, shares), found = state, Intensity.of(chunk, design.horizon, at, floor)
         share = found.pairs.total(found.effect * found.density) * found.weight
@@ -242,20 +264,26 @@ def _shares(part: Part, design: Design, at: Coefficients, floor: Array) -> Float
     return part.fold(design, add, (jnp.int32(0), jnp.zeros_like(part.block.bought)), ends=False)[1]
 
 
-def _results(problem: Problem, total: Total, surface: Surface, asked: str | Delay) -> dict[str, Any]:
+def _results(
+    problem: Problem, total: Total, surface: Surface, asked: str | Delay
+) -> dict[str, Any]:
     """The effects are averaged over the delay's scales. The rest is at the likeliest."""
     (search, metric), cells = total.best, len(surface.cells)
     point, basis, inflation = search.point, problem.basis.astype(float), float(total.inflation)
     information = metric.matrix.astype(float) * point.conversions
     precision = problem.precision / search.scales[problem.learning.scale].astype(float) ** 2
-    best = Normal(search.trial.astype(float), inflation * np.linalg.inv(information + np.diag(precision)))
+    best = Normal(
+        search.trial.astype(float), inflation * np.linalg.inv(information + np.diag(precision))
+    )
 
     # One Newton step frees the cells. A rare one's information misses the conversions that did not
     # come, so it gets one more.
     loose = precision.copy()
     loose[-cells:] = (_FREE * surface.typical) ** -2
     score = point.score - information @ (best.mean - point.x)
-    missing = np.pad(score[-cells:] ** 2 / (1 + surface.cell_wins * surface.typical), (len(score) - cells, 0))
+    missing = np.pad(
+        score[-cells:] ** 2 / (1 + surface.cell_wins * surface.typical), (len(score) - cells, 0)
+    )
     inverse = np.linalg.inv(information + np.diag(loose + missing))
     free = Normal(best.mean + inverse @ ((precision - loose) * best.mean), inflation * inverse)
 
@@ -276,7 +304,9 @@ def _results(problem: Problem, total: Total, surface: Surface, asked: str | Dela
     }
 
 
-def _law(problem: Problem, search: Any, best: Normal, precision: np.ndarray, asked: str | Delay) -> dict[str, Any]:
+def _law(
+    problem: Problem, search: Any, best: Normal, precision: np.ndarray, asked: str | Delay
+) -> dict[str, Any]:
     """The delay as a member of its family, or as a histogram if it bends."""
     base, rows = problem.family.base, problem.basis[sum(problem.sizes) :].astype(float)
     bins = problem.family.bins
@@ -284,14 +314,23 @@ def _law(problem: Problem, search: Any, best: Normal, precision: np.ndarray, ask
     offsets, bend = best.mapped(rows), np.flatnonzero(rows[-bins:].any(axis=0))
     # The Savage-Dickey ratio gives the evidence for a bend.
     mean, covariance = best.mean[bend], best.covariance[np.ix_(bend, bend)]
-    evidence = mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance * precision[bend])[1]
+    evidence = (
+        mean @ np.linalg.solve(covariance, mean)
+        + np.linalg.slogdet(covariance * precision[bend])[1]
+    )
     dtype = problem.floor.dtype
     if asked == "histogram" or (asked == "auto" and evidence > 0):
         weights = np.maximum(np.diff(search.coefficients.delay.arrived).mean(axis=0), 0)
-        se = np.diagonal(offsets.mapped(np.diff(search.directions.arrived).mean(axis=1).T).covariance)
+        se = np.diagonal(
+            offsets.mapped(np.diff(search.directions.arrived).mean(axis=1).T).covariance
+        )
         law = delays.Histogram(problem.family.edges, weights)
         errors = {"edges": np.zeros(bins + 1, dtype), "weights": np.sqrt(np.abs(se)).astype(dtype)}
-        return {"family": "histogram", "delay": law, "delay_se": unchecked(law, **checks.to_device(errors))}
+        return {
+            "family": "histogram",
+            "delay": law,
+            "delay_se": unchecked(law, **checks.to_device(errors)),
+        }
     own = offsets.mean[:-bins], np.sqrt(np.diagonal(offsets.covariance)[:-bins])
     law, law_se = _member(base, *(x.astype(dtype) for x in own))
     names = {kind: name for name, kind in delays.FAMILIES.items()}

@@ -42,7 +42,10 @@ class Surface(NamedTuple):
         rests = np.concatenate([2 ** np.arange(finest, 0), longer, [1.5 * longer[-1]]])
         ages = horizon * np.linspace(0, 1, min(horizon + 1, _AGES)) ** 1.5
         cell = histories.cell[histories.won]
-        wins, cells = np.bincount(cell[cell >= 0], None, horizon**2), np.flatnonzero(np.tri(horizon))
+        wins, cells = (
+            np.bincount(cell[cell >= 0], None, horizon**2),
+            np.flatnonzero(np.tri(horizon)),
+        )
         cells = np.sort(cells[np.argsort(-wins[cells], kind="stable")[:_CELLS]])
         typical = len(histories.buyer) / len(cell)
         return cls(rests, ages, histories.num_segments, typical, cells, wins[cells])
@@ -62,7 +65,10 @@ class Surface(NamedTuple):
         first = priors.independent(1, "win").within(knots - 1, knots)
         by_rest = priors.smooth_curve(np.log(self.coarse), "win")
         slope, bend = priors.trend(self.ages)
-        trend = priors.product(slope, priors.common(coarse.size, "win")), priors.product(bend, by_rest)
+        trend = (
+            priors.product(slope, priors.common(coarse.size, "win")),
+            priors.product(bend, by_rest),
+        )
         own = priors.product(priors.independent(self.num_segments, "win"), by_rest)
         return (
             Delayed((), (priors.common(1, "win"),)),

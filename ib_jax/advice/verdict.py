@@ -54,7 +54,12 @@ class _Checked(NamedTuple):
 
 
 def judge(
-    h: Histories, estimator: str, delay: str | Delay, organic: bool, shares: bool, progress: Callable[[str], None]
+    h: Histories,
+    estimator: str,
+    delay: str | Delay,
+    organic: bool,
+    shares: bool,
+    progress: Callable[[str], None],
 ) -> tuple[Effects, Verdict]:
     """Falls back on the hold-outs if the model fails, and on their contrast if that is surer."""
     held, sample = design(h), h.of(some_users(h, _CHECKED_AUCTIONS))

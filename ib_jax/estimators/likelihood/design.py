@@ -68,7 +68,9 @@ class Design(Record):
 
         `features` is a root of the covariance of one column's coefficients.
         """
-        delayed, fixed = ([Basis.of(x.priors, units) for x in terms] for terms in (self.delayed, self.fixed))
+        delayed, fixed = (
+            [Basis.of(x.priors, units) for x in terms] for terms in (self.delayed, self.fixed)
+        )
         if features is not None:
             spare = [Basis.of(term.priors, {"rate": units["spare"]}) for term in self.fixed[:1]]
             fixed = spare + [basis.by_feature(features) for basis in fixed]

@@ -80,7 +80,10 @@ class Diagnostics(NamedTuple):
         added = BlockDiagonal(added, jnp.zeros((0, 1, 1), added.dtype))
         # With the tested columns last, their whitened scores are net of the others.
         order = np.argsort(tested, kind="stable")
-        matrix, added = self.variance[np.ix_(order, order)], added._replace(scalars=added.scalars[order])
+        matrix, added = (
+            self.variance[np.ix_(order, order)],
+            added._replace(scalars=added.scalars[order]),
+        )
         root = added._replace(scalars=added.scalars + own[order]).inverse_root()
         whitened = Posterior(root, Correlations.of(matrix, added)).spread(score[order])
         statistic = (whitened[np.count_nonzero(~tested) :] ** 2).sum() / inflation

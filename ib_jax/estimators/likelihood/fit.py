@@ -65,7 +65,10 @@ def fit(
         raise ValueError(
             "delay: 'auto' compares whole fits, so call it outside jit, or name a family."
         )
-    start, given = starting_delay(episodes, "exponential" if auto else delay), not isinstance(delay, str)
+    start, given = (
+        starting_delay(episodes, "exponential" if auto else delay),
+        not isinstance(delay, str),
+    )
     sample = _prepare(episodes, organic)
     _check_causes(not organic and sample.data.orphans)
     found = _solve(*sample, start, given)
@@ -193,9 +196,17 @@ def _unstacked(table: Table, rows: Array) -> Table:
 
 @light_jit
 def _finish(
-    table: Table, problem: Problem, summary: Summary, checked: Diagnostics | None, total: Total | None
+    table: Table,
+    problem: Problem,
+    summary: Summary,
+    checked: Diagnostics | None,
+    total: Total | None,
 ) -> tuple[Estimate, Test]:
-    effect, variance, converged = (table.effects * table.loads).sum(), table.effect_variance, table.converged
+    effect, variance, converged = (
+        (table.effects * table.loads).sum(),
+        table.effect_variance,
+        table.converged,
+    )
     if total is None:
         assert checked is not None
         inflation = checked.inflation(variance, summary.conversions)

@@ -68,7 +68,9 @@ class Information(NamedTuple):
             else:
                 cells, mixed = _by_pair(sums, pairs, row, score, dense, design.horizon)
             count = chunk.counted.sum(dtype=score.dtype)
-            return Information(cells, mixed, sums.dense + dot(dense.T, dense), sums.conversions + count)
+            return Information(
+                cells, mixed, sums.dense + dot(dense.T, dense), sums.conversions + count
+            )
 
         return part.fold(design, add_chunk, self, ends=False)
 
@@ -111,7 +113,9 @@ def _by_point(
     scores = by_feature(scores.reshape(-1, size), features).reshape(len(dense), -1, size)
     width, scores = scores.shape[1], scores.swapaxes(1, 2).reshape(len(dense), -1)
     cells = dot(scores.T, scores).reshape(size, width, size, width).swapaxes(1, 2)
-    return sums.cells + cells.reshape(sums.cells.shape) / 2, sums.mixed + dot(scores.T, dense).reshape(sums.mixed.shape)
+    return sums.cells + cells.reshape(sums.cells.shape) / 2, sums.mixed + dot(
+        scores.T, dense
+    ).reshape(sums.mixed.shape)
 
 
 def _by_pair(
@@ -128,8 +132,14 @@ def _by_pair(
     if len(pairs.columns):  # A round may have many auctions, so move those with a row to the front.
         counted &= row < size - 1
         place = running_total(counted.astype(score.dtype)).astype(jnp.int32) - 1
-        front = add_at(jnp.zeros_like(row), place.clip(0), jnp.where(counted, jnp.arange(room, dtype=row.dtype), 0))
-        point, row, score, products = jax.tree.map(lambda x: take(x, front), (point, row, score, products))
+        front = add_at(
+            jnp.zeros_like(row),
+            place.clip(0),
+            jnp.where(counted, jnp.arange(room, dtype=row.dtype), 0),
+        )
+        point, row, score, products = jax.tree.map(
+            lambda x: take(x, front), (point, row, score, products)
+        )
         score = jnp.where(jnp.arange(room, dtype=row.dtype) <= place[-1], score, 0)
     depth = pairs.total(counted.astype(jnp.int32)).max()
     later = [jnp.pad(x, (0, padded(horizon))) for x in (point, row, score)]

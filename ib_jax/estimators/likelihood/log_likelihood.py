@@ -57,7 +57,9 @@ def log_likelihood(episodes: Episodes, beta: Any, delay: Delay, organic_rate: An
 def score(block: Block, at: Parameters) -> tuple[Array, Parameters]:
     """One block's log-likelihood and its gradient. They are NaN if it lost conversions."""
     given = Part(block), _design(block.horizon, at), at.coefficients()
-    value, gradient = _of_parameters(Sums(observed(*given, jnp.zeros((), block.dtype)), integral(*given)), at)
+    value, gradient = _of_parameters(
+        Sums(observed(*given, jnp.zeros((), block.dtype)), integral(*given)), at
+    )
     return jnp.where(block.dropped > 0, np.nan, value), gradient
 
 

@@ -163,7 +163,10 @@ class Listing:
         if self.design.probes:
             is_probe = (number >= history.num_events) & (number < self.num_points)
             probe_user, probe_time, seen = self._probes(number - history.num_events)
-            user, time = jnp.where(is_probe, probe_user, user), jnp.where(is_probe, probe_time, time)
+            user, time = (
+                jnp.where(is_probe, probe_user, user),
+                jnp.where(is_probe, probe_time, time),
+            )
             real |= is_probe & seen
         return Points(user, jnp.where(real, time, 0), counted, real)
 

@@ -102,7 +102,9 @@ class Summary(NamedTuple):
         return Problem(family=FreeDelay(start), sizes=sizes, features=self.features, **fields)
 
 
-def pose_total(summary: Summary, start: Delay, given: Array) -> tuple[Problem, Array, Scales, Array]:
+def pose_total(
+    summary: Summary, start: Delay, given: Array
+) -> tuple[Problem, Array, Scales, Array]:
     """The problem, its start, the prior of the delay's scale, and the total's weights.
 
     The coordinates are those of demand, of the effects, and of the delay. An effect is a level, a
@@ -177,7 +179,9 @@ def pose_table(
         x = jnp.append(found.trial[:terms], dot(whiten, total.offsets(found.trial)))
         precision = precision.at[:terms].set(total.prior_precision(found.scales)[:terms])
         # Cells start where they explain the total's share of the conversions, or a little.
-        share = jnp.clip(first[1].mean[0] * summary.users / jnp.maximum(summary.conversions, 1), 0.05, 1)
+        share = jnp.clip(
+            first[1].mean[0] * summary.users / jnp.maximum(summary.conversions, 1), 0.05, 1
+        )
         if terms == 1:  # A single rate can be kept positive. Several need the floor.
             positive[0], x = True, x.at[0].max(0.05)
         else:

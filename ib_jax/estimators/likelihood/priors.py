@@ -51,7 +51,9 @@ def common(size: int, unit: str) -> Prior:
 def polynomial(places: Float[np.ndarray, " knot"], degree: int, unit: str) -> Prior:
     """Legendre's of degrees from 1 up, over the range of `places`."""
     centred = 2 * (places - places.min()) / (np.ptp(places) or 1) - 1
-    return Prior(_frozen(np.polynomial.legendre.legvander(centred, degree)[:, 1:]), unit, learnt=False)
+    return Prior(
+        _frozen(np.polynomial.legendre.legvander(centred, degree)[:, 1:]), unit, learnt=False
+    )
 
 
 def smooth_curve(places: Float[np.ndarray, " knot"], unit: str) -> Prior:
@@ -140,4 +142,8 @@ def relearn(
     )
     measured = jnp.maximum(count - variances / scales**2, 0)
     sizes = jnp.ones_like(scales).at[scale].min(size)
-    return jnp.sqrt((squares + scales**2) / (measured + _POWER * scales / (sizes + scales))).at[0].set(1)
+    return (
+        jnp.sqrt((squares + scales**2) / (measured + _POWER * scales / (sizes + scales)))
+        .at[0]
+        .set(1)
+    )

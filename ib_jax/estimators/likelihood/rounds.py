@@ -93,7 +93,9 @@ def _rounds(block: Block, win_rate: Array | None) -> Covariates:
     count, excess = (dot(jnp.tri(horizon, dtype=dtype), x) for x in (auction, surprise))
     rounds = jnp.broadcast_to(block.rounds, auction.shape).astype(dtype)
     return {
-        "slot": jnp.where(won, block.cells() + block.rounds, slot_of(horizon, block.rounds, horizon)),
+        "slot": jnp.where(
+            won, block.cells() + block.rounds, slot_of(horizon, block.rounds, horizon)
+        ),
         "time": rounds if block.auction_time is None else block.auction_time - 1,
         "age": rounds * ((_ECHO_KNOTS - 1) / max(horizon - 1, 1)),
         "auction": auction,

@@ -95,13 +95,19 @@ def begin(problem: Problem, x: Array, conversions: Array, blocks: int) -> Fit:
     """A search from `x` that has done nothing yet. Each device holds this many `blocks`."""
     cells = problem.split(x)[1] if problem.bounds else jnp.zeros((0, problem.width), x.dtype)
     size = min(len(x), problem.num_dense + len(problem.rows.slots) * problem.width)
-    zero, memory = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY * (problem.learning is None), len(x)), x.dtype)
+    zero, memory = (
+        jnp.zeros((), x.dtype),
+        jnp.zeros((_MEMORY * (problem.learning is None), len(x)), x.dtype),
+    )
     information = jnp.zeros((*cells.shape, problem.width), x.dtype)
     terms = jnp.zeros(problem.sizes[1], x.dtype)
     point = Point(x, zero - np.inf, 0 * x, zero, information, 0 * cells, 0 * cells, terms)
     # A sample has several blocks, in case they differ.
     wanted = conversions / (_SAMPLE * size)
-    stride, last = (jnp.clip(k * wanted, 1, jnp.maximum(blocks // 4, 1)).astype(jnp.int32) for k in (_FIRST_SAMPLE, 1))
+    stride, last = (
+        jnp.clip(k * wanted, 1, jnp.maximum(blocks // 4, 1)).astype(jnp.int32)
+        for k in (_FIRST_SAMPLE, 1)
+    )
     search = Search(
         point=point,
         scales=priors.first_scales(),
@@ -191,7 +197,9 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
         sums.expected.gradient.fixed,
     )
     step, precision = x - last.x, problem.prior_precision(search.scales)
-    before, after = (dot(step, at.score - precision * (at.x - problem.mean)) for at in (last, point))
+    before, after = (
+        dot(step, at.score - precision * (at.x - problem.mean)) for at in (last, point)
+    )
     rise = point.log_likelihood - last.log_likelihood
     rise -= dot(step, precision * (last.x + step / 2 - problem.mean))
     # Rounding hides a small rise in a large sum. The slopes still show it (Hager and Zhang, 2005).
@@ -243,14 +251,18 @@ def _factor(search: Search, information: Information, problem: Problem) -> Fit:
     def relearn(_: Array, scales: Array) -> Array:
         assert problem.learning is not None
         now = search._replace(scales=scales)
-        found = Posterior(own_information(now, diagonal, problem).inverse_root(), correlations(scales))
+        found = Posterior(
+            own_information(now, diagonal, problem).inverse_root(), correlations(scales)
+        )
         step = found.times(_gradient(now, problem))
         mean = point.x + step - problem.mean
         whitened = mean * jnp.sqrt(problem.precision), found.variances() * problem.precision
         # An effect varies from one impression to another in proportion to its size.
         share = problem.learning.share
         size = jnp.sqrt(dot(share, point.x + step) ** 2 + (found.spread(share) ** 2).sum())
-        return priors.relearn(scales, problem.learning.scale, *whitened, jnp.where(share == 0, 1, size))
+        return priors.relearn(
+            scales, problem.learning.scale, *whitened, jnp.where(share == 0, 1, size)
+        )
 
     scales = search.scales
     if problem.learning is not None:
@@ -351,7 +363,9 @@ def _two_loops(gradient: Array, steps: Array, changes: Array, solve: Any) -> Arr
         weights.append(factor * dot(step, gradient))
         gradient -= weights[-1] * change
     direction = solve(gradient)
-    for step, change, factor, weight in reversed([*zip(steps, changes, inverse, weights, strict=True)]):
+    for step, change, factor, weight in reversed(
+        [*zip(steps, changes, inverse, weights, strict=True)]
+    ):
         direction += step * (weight - factor * dot(change, direction))
     return direction
 

@@ -57,7 +57,9 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
     known &= inflation * jnp.maximum(found.correlations.ridge, RIDGE) < 0.01
 
     # A cell that one kind of user wins cannot split its effect by feature, but it has one.
-    counted = usable & (point.exposure.sum(axis=1, keepdims=True) > 0) if problem.features else known
+    counted = (
+        usable & (point.exposure.sum(axis=1, keepdims=True) > 0) if problem.features else known
+    )
     loads = jnp.where(counted, take(summary.loads(), problem.cells), 0)
     weights = jnp.pad(loads.ravel(), (dense, 0))
     influence = found.times(weights)
@@ -70,7 +72,9 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
     # The data inform an offset if they add a thousandth to its prior's precision.
     whiten = jnp.linalg.inv(problem.basis[terms:, dense - problem.family.size :])
     own = fit.metric.matrix[dense - len(whiten) : dense, dense - len(whiten) : dense]
-    informed = (dot(own * point.conversions, whiten) * whiten).sum(axis=0) > 1e-3 * (whiten**2).sum(axis=0)
+    informed = (dot(own * point.conversions, whiten) * whiten).sum(axis=0) > 1e-3 * (whiten**2).sum(
+        axis=0
+    )
     return Table(
         effects=jnp.where(point.exposure.sum(axis=1, keepdims=True) > 0, effects, 0),
         variances=jnp.where(known, variances, np.inf),
@@ -83,7 +87,9 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
         organic_variance=jnp.where(usable | (terms == 0), variance(organic), np.inf),
         offsets=problem.offsets(search.trial),
         offset_variances=jnp.where(usable & informed, variance(problem.basis[terms:]), np.inf),
-        log_likelihood=jnp.where(point.log_likelihood > -np.inf, fit.log_likelihood(problem), -np.inf),
+        log_likelihood=jnp.where(
+            point.log_likelihood > -np.inf, fit.log_likelihood(problem), -np.inf
+        ),
         converged=search.converged,
     )
 
@@ -143,14 +149,19 @@ def estimate_of(
         tables = set_at(slots, problem.cells, values).T.reshape(-1, horizon, horizon + 1)
         return tables[..., :-1].reshape(*problem.features, horizon, horizon)
 
-    variances, shape = as_table(inflation * table.variances), problem.features * bool(len(table.fixed))
+    variances, shape = (
+        as_table(inflation * table.variances),
+        problem.features * bool(len(table.fixed)),
+    )
     return Estimate(
         **cell_fields(as_table(table.effects), variances, as_table(table.variances < np.inf)),
         **fields,
         wins=summary.totals.wins,
         delay=free.build(table.offsets),
         delay_se=free.standard_errors(table.offsets, jnp.sqrt(inflation * table.offset_variances)),
-        organic_rate=(table.organic_rate if shape else jnp.maximum(table.organic_rate, 0)).reshape(shape),
+        organic_rate=(table.organic_rate if shape else jnp.maximum(table.organic_rate, 0)).reshape(
+            shape
+        ),
         organic_rate_se=jnp.sqrt(inflation * table.organic_variance).reshape(shape),
         log_likelihood=table.log_likelihood,
     )

@@ -45,7 +45,9 @@ def delay_basis(free: FreeDelay, stretch: Stretch) -> Basis:
             roots.append(np.tri(size))
             scales.append(np.ones(size, int))
         else:
-            roots.append(np.hstack([np.ones((size, 1)), (np.eye(size) - 1 / size)[:, : size * (size > 1)]]))
+            roots.append(
+                np.hstack([np.ones((size, 1)), (np.eye(size) - 1 / size)[:, : size * (size > 1)]])
+            )
             scales.append(np.arange(roots[-1].shape[1]).clip(0, 1))
     shape = block_diag(*(jnp.asarray(root, checks.float_type()) for root in roots))
     shape -= jnp.outer(stretch.direction, dot(stretch.gradient, shape))
@@ -181,7 +183,14 @@ def _summarise(
     influence = jax.jvp(problem.coefficients, (search.trial,), (found.times(sums[:, 0]),))[1]
     best = (earlier.log_evidence + scales.log_prior).max()
     counts = log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE
-    return _Summary(log_evidence, dot(search.trial, sums), dot(spread.T, spread), influence, counts, counts & (search.passes > 0))
+    return _Summary(
+        log_evidence,
+        dot(search.trial, sums),
+        dot(spread.T, spread),
+        influence,
+        counts,
+        counts & (search.passes > 0),
+    )
 
 
 @light_jit
@@ -201,11 +210,15 @@ def _close(
     is_best = jnp.argmax(components.log_evidence + scales.log_prior) == index
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), (fit, diagnostics), sweep.best)
     first = jax.tree.map(functools.partial(jnp.where, sweep.number == 0), fit, sweep.first)
-    return _Sweep(sweep.number + 1, sweep.number + 1 < COMPONENTS, first, fit, diagnostics, components, best)
+    return _Sweep(
+        sweep.number + 1, sweep.number + 1 < COMPONENTS, first, fit, diagnostics, components, best
+    )
 
 
 @light_jit
-def _mix(found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics, floor: Array) -> Total:
+def _mix(
+    found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics, floor: Array
+) -> Total:
     """Where users differ, a likelihood ratio overstates the evidence as a variance does."""
     likeliest = jnp.argmax(found.log_evidence + scales.log_prior)
     inflation = found.inflation[likeliest]
@@ -218,4 +231,6 @@ def _mix(found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics,
     converged = dot(weights, found.converged) > 0.99
     test = diagnostics.test_delay(best.search.coefficients, inflation)
     scale_variance = dot(weights, (scales.shift - dot(weights, scales.shift)) ** 2)
-    return Total(mean, covariance, scale_variance, converged, is_seen, best, test, inflation, floor, found)
+    return Total(
+        mean, covariance, scale_variance, converged, is_seen, best, test, inflation, floor, found
+    )
