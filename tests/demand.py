@@ -17,6 +17,7 @@ def make(
     spread=0.0,
     pricier=0.0,
     quick=0.0,
+    mean_delay=1.5,
     holdout=0.0,
     moved=1.0,
     on_the_round=False,
@@ -43,7 +44,7 @@ def make(
         return np.repeat(np.arange(means.size), random.poisson(means.ravel()))
 
     caused, online = draw(means * response), draw(np.full(times.shape, echo))
-    lag = random.exponential(np.where(random.random(len(caused)) < quick, 0.01, 1.5))
+    lag = random.exponential(np.where(random.random(len(caused)) < quick, 0.01, mean_delay))
     buyer = draw(organic * (until - 1) * np.exp(spread * keenness - spread**2 / 2))
     age = random.uniform(1, until, len(buyer))
     kept = random.random(len(buyer)) < (1 - fade) ** ((age - 1) / horizon)

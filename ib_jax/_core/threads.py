@@ -9,6 +9,7 @@ import os
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
@@ -34,21 +35,27 @@ class _Workers:
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._idle = threading.Semaphore(0)
-        self.abandoned: set[futures.Future[Any]] = set()
+        self._done: set[threading.Event] = set()
 
     def start(self, job: Callable[[], None]) -> None:
         if not self._idle.acquire(blocking=False):
             threading.Thread(target=self._serve, name="ib_jax", daemon=True).start()
         self._jobs.put(job)
 
-    def abandon(self, future: futures.Future[Any]) -> None:
-        if not future.cancel():
-            self.abandoned.add(future)
-            future.add_done_callback(self.abandoned.discard)
+    def wait(self, seconds: float) -> None:
+        """Until the jobs under way have ended, or for this long."""
+        end = time.monotonic() + seconds
+        for done in self._done.copy():
+            done.wait(max(end - time.monotonic(), 0))
 
     def _serve(self) -> None:
         while True:
-            self._jobs.get()()
+            job, done = self._jobs.get(), threading.Event()
+            self._done.add(done)
+            job()
+            del job  # Freeing its arrays is a call into XLA too.
+            self._done.discard(done)
+            done.set()
             self._idle.release()
 
 
@@ -89,7 +96,7 @@ if hasattr(os, "register_at_fork"):
 @atexit.register
 def _let_short_calls_end() -> None:
     """A call that returns while Python is shutting down can abort the process."""
-    futures.wait(_workers.abandoned.copy(), timeout=1)
+    _workers.wait(1)
 
 
 @functools.cache
@@ -144,7 +151,7 @@ def in_order(call: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
                 yield oldest()
     finally:
         for future in waiting:
-            _workers.abandon(future)
+            future.cancel()
         for _ in range(count):
             tasks.put(None)
 
@@ -157,14 +164,14 @@ def stack(parts: Iterable[tuple[int, Any]], size: int) -> Any:
     whole, done = None, 0
     for rows, part in parts:
         if whole is None:
-            whole = jax.tree.map(lambda x: _aligned((size, *x.shape[1:]), x.dtype), part)
+            whole = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[done : done + rows] = source[:rows]
         done += rows
     return jax.device_put(whole)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT

@@ -33,6 +33,8 @@ if jax.__version_info__ < (0, 11):
 HASTY_FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _HASTY.items())
 """For XLA_FLAGS: programs compile several times as fast, and run slower."""
 _SMALL = 2**16
+ANY_SIZE = 2**62
+"""For `light_jit`, of a step that leaves its large arrays to LAPACK."""
 _FEW_ROWS, _TRIANGLE = 4, 32
 
 

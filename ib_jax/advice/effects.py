@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ib_jax._core import checks
 from ib_jax.advice.contrast import Contrast
-from ib_jax.estimators.estimate import Estimate
-from ib_jax.advice.real_time import RealTimeFit
 from ib_jax.advice.histories import Histories
-from ib_jax.advice.real_time import Normal
+from ib_jax.advice.log_results import Normal, RealTimeFit
 from ib_jax.advice.sparse import summing
+from ib_jax.estimators.estimate import Estimate
 from ib_jax.estimators.shrinkage import smooth
 
 Z_95 = 1.959964

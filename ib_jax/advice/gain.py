@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 from ib_jax._core import checks
 from ib_jax.advice.effects import Z_95, Effects
 from ib_jax.advice.events import some_users
+from ib_jax.advice.histories import Histories
 from ib_jax.advice.market import LogMarket
 from ib_jax.advice.values import Values
 from ib_jax.auctions import Auction
-from ib_jax.advice.histories import Histories
 from ib_jax.planning.real_time import Grid, Offers, Streams, expected_spend
 
 _AUCTIONS = 1_500_000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ib_jax.estimators.censored_market import MarketEstimate, kaplan_meier, win_curve, with_tail
 from ib_jax.advice.histories import Histories
+from ib_jax.estimators.censored_market import MarketEstimate, kaplan_meier, win_curve, with_tail
 from ib_jax.logs.logs import Logs
 from ib_jax.markets import Histogram
 

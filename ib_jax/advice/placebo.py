@@ -10,8 +10,8 @@ from ib_jax.advice.contrast import (
     contrast,
     conversions_of,
 )
-from ib_jax.advice.real_time import RealTimeFit
 from ib_jax.advice.histories import Histories
+from ib_jax.advice.log_results import RealTimeFit
 
 _DRAWS = 2
 

@@ -9,9 +9,9 @@ from ib_jax.advice.contrast import Contrast, auctions_of, conversions_of, foresi
 from ib_jax.advice.effects import Effects
 from ib_jax.advice.events import some_users
 from ib_jax.advice.experiment import LEAST_SPELLS, LEAST_USERS, design, measure
+from ib_jax.advice.histories import Histories
 from ib_jax.advice.placebo import leftover, uncredited
 from ib_jax.advice.real_time import fit_real_time
-from ib_jax.advice.histories import Histories
 from ib_jax.delays import Delay
 
 ESTIMATORS = ("auto", "likelihood", "holdout")

@@ -70,7 +70,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, log_scale: Array, watched: Array, given: Any) -> "Scales":
-        """The slowest has the scale of an exponential delay whose mean is half of `watched`.
+        """The slowest has the scale of an exponential delay whose mean is `watched`.
 
         Args:
             log_scale: That of the starting delay.

@@ -12,8 +12,9 @@ from ib_jax._core.record import Record, leaf_names, unchecked
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes
 
-LAST_FIRMNESS = 1 / 12
-"""A last, linear step cannot chase noise, so it may undo most of the prior's pull."""
+# The standard deviation of the prior of each field's level. On a log scale, its 95% interval is
+# from a three-hundredth of the start to 300 times it: from minutes to a year, if a round is a day.
+_SPREAD = 3.0
 
 
 class FreeDelay(Record):
@@ -44,11 +45,6 @@ class FreeDelay(Record):
             fields[name] = value + offset if name in self.start.signed else value * jnp.exp(offset)
         return unchecked(self.start, **fields)
 
-    def slope(self, name: str) -> Array:
-        """The derivative of a field of `start` in its offsets."""
-        value = jnp.ravel(getattr(self.start, name))
-        return jnp.ones_like(value) if name in self.start.signed else value
-
     def standard_errors(self, offsets: Array, se: Array) -> Delay:
         """Standard errors of the offsets, carried to the parameters. A fixed one has 0."""
         delay, errors = self.build(offsets), self._fields(se)
@@ -56,24 +52,19 @@ class FreeDelay(Record):
             errors[name] *= getattr(delay, name)
         return unchecked(jax.tree.map(jnp.zeros_like, delay), **errors)
 
-    def prior(self, spread: float = 3.0, smooth: bool = False, firmness: float = 1) -> Array:
-        """The precision of a weak normal prior, with standard deviation `spread` about the start.
+    def prior(self) -> Array:
+        """The precision of a weak normal prior about the start.
 
-        It keeps a parameter finite where the data are silent, and lets a round without
-        conversions borrow the other rounds' delay. `smooth` holds the rounds closer together, and
-        ties a histogram's bins to their neighbours and not to the start. `firmness` scales both.
+        It keeps a parameter finite where the data are silent. Rounds depart from their mean with a
+        standard deviation of 1, which is worth one conversion, so that a round without any borrows
+        the others' delay.
         """
         blocks = [np.zeros((0, 0))]
         for name, size in self.sizes.items():
             if name in self.start.vectors:
-                steps = np.diff(np.eye(size), axis=0)
-                tied = firmness * (2 * steps.T @ steps + 1 / size**2)
-                blocks.append(tied if smooth else np.eye(size) / spread**2)
+                blocks.append(np.eye(size) / _SPREAD**2)
             else:
-                blocks.append(
-                    (np.eye(size) - 1 / size) * (6 * firmness if smooth else 1)
-                    + 1 / (spread * size) ** 2
-                )
+                blocks.append(np.eye(size) - 1 / size + 1 / (_SPREAD * size) ** 2)
         return block_diag(*(jnp.asarray(block, checks.float_type()) for block in blocks))
 
 

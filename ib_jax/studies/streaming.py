@@ -22,8 +22,8 @@ from ib_jax._core.schedule import Blocks, add_up, merge
 from ib_jax.delays import Delay
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate
-from ib_jax.estimators.likelihood.parameters import Parameters, parameters_of
 from ib_jax.estimators.likelihood.log_likelihood import score
+from ib_jax.estimators.likelihood.parameters import Parameters, parameters_of
 from ib_jax.estimators.pamm.by_user import Squares
 from ib_jax.estimators.pamm.contrasts import Contrasts
 from ib_jax.estimators.pamm.solve import check_on_the_round, check_shape, solve

@@ -45,6 +45,17 @@ def test_effects_credit_and_gain_match_the_truth():
     assert "assumes that winning an auction is unrelated" in advice.assumption
 
 
+@pytest.mark.slow
+def test_the_gain_is_not_flattered_by_noise():
+    """No bids gain more than the best ones do."""
+    best = ib.plan(ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))).value
+    room = float(best) - true_utility(np.full(BETA.shape, 0.4))
+    gains = [advise(logs_of(seed=seed)[0], 1.0).gain for seed in range(1, 21)]
+    estimates = np.array([gain.estimate for gain in gains])
+    assert estimates.mean() < room + 2 * estimates.std() / np.sqrt(len(gains))
+    assert sum(gain.low <= room for gain in gains) >= 19
+
+
 def test_ads_that_do_nothing_are_not_bid_on():
     advice = advise(logs_of(effect=0)[0], 1.0)
     assert advice.policy.max() < 0.02

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import ib_jax as ib
 from ib_jax.advice.advise import advise
 from ib_jax.advice.contrast import auctions_of, conversions_of, foresight
 from ib_jax.advice.document import findings, to_document
@@ -118,13 +119,19 @@ def trial(users, effect, horizon):
     )
 
 
-def test_an_assumed_delay_does_not_make_the_model_surer_than_the_experiment():
+def test_an_unknown_delay_does_not_make_the_model_surer_than_the_experiment():
     logs = trial(8000, 0.02, horizon=14)
-    advice, modelled = advise(logs, 1.0), advise(logs, 1.0, estimator="likelihood")
-    assert modelled.estimate.effect_se < advice.estimate.effect_se / 2
-    assert abs(advice.estimate.effect - 0.01) < 3.5 * advice.estimate.effect_se
+    modelled, plain = advise(logs, 1.0, estimator="likelihood"), measure(histories_of(logs))
+    assert modelled.estimate.effect_se > 0.8 * plain.se
     assert any("too weak to show its delay" in warning for warning in modelled.warnings)
-    assert not any("too weak to show its delay" in warning for warning in advice.warnings)
+    given = advise(logs, 1.0, estimator="likelihood", delay=ib.delays.Exponential(np.ones(14)))
+    assert given.estimate.effect_se < 0.7 * modelled.estimate.effect_se
+
+
+def test_a_slow_effect_agrees_with_its_experiment():
+    """An estimate of zero would miss by more than 3.5 standard errors."""
+    estimate = advise(trial(8000, 0.06, horizon=14), 1.0).estimate
+    assert abs(estimate.effect - 0.03) < 3.5 * estimate.effect_se < 0.03
 
 
 def test_a_trial_whose_conversion_times_say_nothing_shows_its_effect():
@@ -144,8 +151,7 @@ def test_buying_while_online_is_not_reported_as_an_effect():
 
 @pytest.mark.parametrize("held_out", [None, "users"])
 def test_the_placebo_catches_a_model_that_is_fooled(held_out, monkeypatch):
-    monkeypatch.setattr("ib_jax.estimators.real_time.demand.has_losses", lambda _: False)
-    monkeypatch.setattr("ib_jax.estimators.real_time.demand.Demand._luck", lambda _, h: 0 * h.time)
+    monkeypatch.setattr("ib_jax.estimators.likelihood.demand.echoes", lambda *_: ())
     advice = advise(read(*online_buyers(held_out=held_out)), 1.0, delay="exponential")
     document = to_document(advice)
     assert document["model_effect"]["effect"] > 5 * document["model_effect"]["effect_se"]

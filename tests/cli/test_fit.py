@@ -74,6 +74,7 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     assert credit["last_touch"] == was["last_touch"]
     assert result[0]["gain"].keys() == frozen["gain"].keys()
     assert frozen["gain"]["low"] < result[0]["gain"]["estimate"] < frozen["gain"]["high"]
+    print(result[0]["gain"], frozen["gain"])
     old, new = pl.read_csv(SAMPLES / "bids-1.csv"), pl.read_csv(folder / "bids")
     assert new.schema == old.schema
     counted = ["round", "gap", "first_impression", "wins", "last_touch", "format"]
@@ -82,7 +83,7 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     for name in ("beta", "steadied_beta"):
         assert ((new[name] - old[name]).abs() < 1.5 * new["beta_se"]).all()
     truth = ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))
-    assert ib.evaluate(truth, result[0]["policy"]) > 0.99 * ib.evaluate(truth, frozen["policy"])
+    assert ib.evaluate(truth, result[0]["policy"]) > 0.998 * ib.evaluate(truth, frozen["policy"])
 
 
 def test_the_report_stands_alone_and_shows_log_text_as_text(folder, result):

@@ -6,8 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import ib_jax as ib
-from ib_jax._core.coupling import Coupling
+from ib_jax.estimators.likelihood.bounds import bounded_step
 from tests import references
+from tests.demand import make
 
 KEY, USERS = jax.random.key(3), 16_000
 FEATURES = np.c_[np.ones(6), [0, 0.5, 1, 0, 0.5, 1], [0, 0, 0, 2, 2, 2]]
@@ -72,12 +73,56 @@ def test_collinear_features_are_named():
         ib.fit(episodes)
 
 
-def test_a_coupled_step_is_the_least_within_its_bounds():
+def test_a_bounded_step_is_the_best_within_its_bounds():
     matrix = np.array([[1, 0.9, 0.8], [0.9, 1, 0.7], [0.8, 0.7, 1]], np.float32)
-    gradient = np.random.default_rng(0).normal(size=(3, 20)).astype(np.float32)
-    low, high = np.full(60, -0.5, np.float32), np.full(60, 99, np.float32)
-    found = jax.jit(Coupling.least)(Coupling.of(matrix, 20), gradient.ravel(), low, high)
+    score = np.random.default_rng(0).normal(size=(20, 3)).astype(np.float32)
+    stacked = (np.tile(x, (20, 1, 1)) for x in (matrix, np.eye(3, dtype=np.float32)))
+    slack = np.full((20, 3), 0.5 / 0.99, np.float32)
+    found = jax.jit(bounded_step)(next(stacked), score, next(stacked), slack).step
     root = np.linalg.cholesky(matrix)
-    for step, slope in zip(np.reshape(found, (3, 20)).T, gradient.T, strict=True):
-        best = optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), (-0.5, 99), "bvls")
+    for step, slope in zip(found, score, strict=True):
+        best = optimize.lsq_linear(root.T, np.linalg.solve(root, slope), (-0.5, 99), "bvls")
         np.testing.assert_allclose(step, best.x, atol=1e-3)
+
+
+def test_two_segments_may_both_lower_the_effect():
+    """No sum of the features is negative for any user, though one is at a corner of their box."""
+    audience = ib.Audience([[1, 0, 0], [1, 1, 0], [1, 0, 1]])
+    beta = np.multiply.outer([1.5, -1.1, -1.1], PLAIN.beta)
+    model = MODEL.replace(beta=beta, organic_rate=[0.1, 0, 0], audience=audience)
+    estimate = ib.fit(simulate(model), organic=True)
+    assert abs((estimate.beta - beta) / estimate.beta_se)[estimate.identified].max() < 4
+    assert estimate.identified.sum() == 18
+
+
+@pytest.mark.slow
+def test_many_features_converge_and_leave_no_user_a_negative_effect():
+    plain = ib.example_model("fatigue-4")
+    features = np.c_[np.ones(200), np.random.default_rng(0).uniform(size=(200, 29))]
+    beta = np.multiply.outer([0.5] + [1 / 30] * 29, plain.beta)
+    episodes = simulate(plain.replace(beta=beta, audience=ib.Audience(features)))
+    estimate = ib.fit(episodes)
+    assert estimate.effect == pytest.approx(len(episodes.events()[0]) / USERS, rel=0.002)
+    assert np.tensordot(features, np.asarray(estimate.beta), 1).min() > -1e-5
+
+
+@pytest.mark.slow
+def test_flexible_demand_with_features_under_jit():
+    """Users of the second kind buy after every auction, and only the first kind responds to ads."""
+    first, truth = make(0, 3000, 3, 0.3, features=[1, 0])
+    second, _ = make(1, 3000, 3, 0.0, echo=0.2, features=[0, 1])
+    estimate = jax.jit(lambda episodes: ib.fit(episodes, organic="flexible"))(first + second)
+    assert estimate.converged
+    assert abs(estimate.effect - truth / 2) < 3 * estimate.effect_se < truth / 2
+    assert abs(estimate.beta[0, 0, 0] - 0.3) < 3.5 * estimate.beta_se[0, 0, 0] < 0.2
+    assert estimate.beta[1, 0, 0] < 3.5 * estimate.beta_se[1, 0, 0] < 0.2
+    rates = np.array([0.05, 0.05 + 3 * 0.2 / 13])
+    assert (abs(estimate.organic_rate - rates) < 4 * estimate.organic_rate_se).all()
+
+
+def test_features_that_are_all_but_collinear_are_not_identified_under_jit():
+    plain = ib.example_model("tiny")
+    audience = ib.Audience(np.c_[np.ones(5), np.arange(2020.0, 2025)])
+    model = plain.replace(beta=np.multiply.outer([-2018 / 4, 1 / 4], plain.beta), audience=audience)
+    episodes = ib.simulate(KEY, model, ib.policies.flat(plain, 0.5), 4000)
+    assert not jax.jit(ib.fit)(episodes).identified.any()

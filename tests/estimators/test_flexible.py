@@ -3,12 +3,10 @@
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ib_jax as ib
-from ib_jax.estimators.likelihood import background
 from tests.demand import make
 from tests.log_maker import make_logs
 
@@ -27,7 +25,8 @@ def test_ads_that_do_nothing_show_no_effect():
         ib.fit(ib.simulate(jax.random.key(k), model, policy, 4000), organic=True) for k in range(6)
     ]
     assert abs(np.mean([z_score(fit, 0) for fit in fits])) < 1.2
-    assert np.mean([(fit.wins * fit.beta).sum() / 4000 / fit.effect_se for fit in fits]) > 3
+    for fit in fits:  # Left alone, cells that may not be negative would add up to far more.
+        assert (fit.wins * fit.beta).sum() / 4000 <= max(fit.effect + 1.001 * fit.effect_se, 0)
 
 
 @pytest.mark.parametrize(
@@ -87,26 +86,40 @@ def test_errors_grow_when_users_differ():
     assert twice.effect_se == pytest.approx(2 * float(once.effect_se), rel=0.1)
 
 
-def test_each_term_s_integral_is_the_sum_of_its_values():
-    random = np.random.default_rng(0)
-    has_auction = random.random((2, 5)) < 0.7
-    episodes = ib.Episodes.from_events(
-        has_auction & (random.random((2, 5)) < 0.5),
-        [0],
-        [2.0],
-        observed_until=[4.7, 12.2],
-        auction_time=np.arange(1, 6) + random.random((2, 5)),
-        has_auction=has_auction,
-    )
-    block = jax.tree.map(lambda leaf: leaf[0], episodes._blocks)
-    block = block.replace(calendar=jnp.array([[0.3, 1.9], [1 / 7] * 2, [3.6] * 2]))
-    delay, steps = ib.delays.Exponential(np.linspace(0.5, 2, 5)), 100_000
-    integrals = jax.jit(background.integrals)(block, delay)
-    for user, until in enumerate([4.7, 12.2]):
-        time = 1 + (until - 1) * (np.arange(steps) + 0.5) / steps
-        values = jax.jit(background.terms)(
-            block, delay, jnp.full(steps, user, jnp.int32), jnp.asarray(time)
-        )
-        np.testing.assert_allclose(
-            integrals[:, user], np.mean(np.asarray(values, float), 1) * (until - 1), atol=1e-3
-        )
+@pytest.mark.parametrize("organic", [True, "flexible"])
+def test_a_weak_and_slow_effect_is_covered(organic):
+    """True 95% intervals miss more than 2 times in 8 with a chance of 0.6%.
+
+    With the delay held near one round, as its start is, they miss nearly always.
+    """
+    z = []
+    for seed in range(8):
+        episodes, truth = make(seed, USERS, HORIZON, 0.06, mean_delay=6)
+        estimate = ib.fit(episodes, organic=organic)
+        z.append(z_score(estimate, truth))
+        table = (estimate.wins * estimate.beta).sum() / USERS
+        assert abs(table - max(estimate.effect, 0)) <= 1.001 * estimate.effect_se
+    assert np.count_nonzero(np.abs(z) > 1.96) <= 2
+    assert abs(np.mean(z)) < 1
+
+
+def test_a_delay_that_is_given_narrows_the_interval():
+    episodes, _ = make(0, USERS, HORIZON, 0.0)
+    known = ib.fit(episodes, ib.delays.Exponential(np.full(HORIZON, 2.0)), organic=True)
+    assert known.effect_se < 0.6 * ib.fit(episodes, organic=True).effect_se
+
+
+def test_a_strong_echo_does_not_hide_a_slower_effect():
+    episodes, truth = make(0, USERS, HORIZON, 0.15, echo=0.2, mean_delay=3)
+    estimate = ib.fit(episodes, organic="flexible")
+    assert abs(estimate.effect - truth) < 3 * estimate.effect_se < truth
+    assert 1.5 < np.exp(-np.log(estimate.delay.rate).mean()) < 6
+
+
+def test_ads_that_prevent_conversions_are_reported():
+    model = ib.example_model("organic-3").replace(organic_rate=0.5)
+    model = model.replace(beta=-0.15 * np.tri(3))
+    with pytest.warns(ib.FitWarning, match="prevent"):
+        found = ib.fit(ib.simulate(jax.random.key(0), model, np.tri(3) / 4, 30_000), organic=True)
+    assert abs(z_score(found, -0.15 * found.wins.sum() / 30_000)) < 3
+    assert not found.beta.any()

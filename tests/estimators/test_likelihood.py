@@ -101,6 +101,14 @@ def test_attribution_is_the_posterior_of_the_source(run):
         assert abs((hit - table)[band].sum()) < 3.5 * np.sqrt((table * (1 - table))[band].sum())
 
 
+def test_delays_far_slower_than_the_start_are_found():
+    model = ib.example_model("fatigue-3").replace(delay=ib.delays.Exponential(np.full(3, 1 / 8)))
+    episodes = ib.simulate(KEY, model, ib.policies.flat(model, 0.3), 5000)
+    estimate = ib.fit(episodes)
+    assert estimate.effect == pytest.approx(len(episodes.events()[0]) / 5000, rel=1e-3)
+    assert (abs(estimate.delay.rate - 1 / 8) < 3.5 * estimate.delay_se.rate).all()
+
+
 def test_a_wrong_delay_family_is_reported(run):
     model = run[0].replace(delay=ib.delays.Gamma(2.0, 2.0))
     assert run[2].delay_p_value > 0.01

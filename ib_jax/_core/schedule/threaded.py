@@ -55,11 +55,11 @@ def run_on_threads(
         start, more = first + done * stride, min(length, count - done)
         if stride == 1:
             edge = min(start, size - window)
-            rows, start = slice(edge, edge + window), start - edge
-        else:
-            rows, start = np.minimum(start + stride * np.arange(window), size - 1), 0  # type: ignore[assignment]
-        seen = with_shared(jax.tree.map(lambda x: x[rows], own), stored)
-        return seen, np.int32(start), np.int32(more), shared
+            rows, start = jax.tree.map(lambda x: x[edge : edge + window], own), start - edge
+        else:  # The program reads only the rows that are filled.
+            rows = jax.tree.map(lambda x: _first_rows(x[start::stride][:more], window), own)
+            start = 0
+        return with_shared(rows, stored), np.int32(start), np.int32(more), shared
 
     leaves, tree = jax.tree.flatten(arguments(0))
     settings = tuple(jax.config.values.values())
@@ -67,6 +67,12 @@ def run_on_threads(
     starts = range(0, max(count, 1), length)
     results = threads.in_order(lambda done: executable(*arguments(done)), starts)
     return zip((min(length, count - done) for done in starts), results, strict=True)
+
+
+def _first_rows(rows: np.ndarray, size: int) -> np.ndarray:
+    whole = threads.aligned((size, *rows.shape[1:]), rows.dtype)
+    whole[: len(rows)] = rows
+    return whole
 
 
 def _elsewhere(x: Any) -> bool:

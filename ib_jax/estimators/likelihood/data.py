@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from ib_jax._core import checks
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import Record
-from ib_jax._core.schedule import Blocks, Highest, add_up, map_blocks, repeat
+from ib_jax._core.schedule import Blocks, Highest, add_up, map_blocks, merge, repeat
 from ib_jax._core.xla import row, set_row
 from ib_jax.estimators.likelihood.design import Design
 from ib_jax.estimators.likelihood.pairs import Chunk, Listing, Points, Shape
@@ -107,13 +107,13 @@ class _Survey(NamedTuple):
     kinds: tuple[bool, ...]
 
     def __call__(self, block: Any, design: Design) -> tuple[Highest, Array, Array]:
-        def visit(counts: Array, points: Points, depth: Array) -> Array:
-            flags = jnp.stack([points.counted, points.counted & (depth == 0)])
-            return counts + flags.sum(axis=1, dtype=jnp.int32)
+        def visit(counts: Any, points: Points, depth: Array) -> Any:
+            flags = points.counted, points.counted & (depth == 0)
+            return merge(counts, tuple(x.sum(dtype=jnp.int32) for x in flags))
 
         listings = [Listing(design, block, ends) for ends in self.kinds]
-        found = [listing.count(visit, jnp.zeros(2, jnp.int32)) for listing in listings]
-        conversions, orphans = found[0][1].astype(listings[0].history.until.dtype)
+        found = [listing.count(visit, (jnp.int32(0),) * 2) for listing in listings]
+        conversions, orphans = (x.astype(listings[0].history.until.dtype) for x in found[0][1])
         return Highest(jnp.stack([count for count, _ in found])), conversions, orphans
 
 

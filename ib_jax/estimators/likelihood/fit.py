@@ -1,5 +1,6 @@
 """`fit`: the table of effects by maximum likelihood, the total, and their checks."""
 
+import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -8,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from ib_jax._core import checks
 from ib_jax._core.features import check_independent
 from ib_jax._core.memory import scratch_limit
 from ib_jax._core.record import unchecked
 from ib_jax._core.schedule import Blocks, add_up, program
-from ib_jax._core.xla import light_jit, staged
+from ib_jax._core.xla import ANY_SIZE, light_jit, staged
 from ib_jax.delays import Delay, Histogram
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.estimate import Estimate, FittedDemand, FitWarning
@@ -27,7 +27,14 @@ from ib_jax.estimators.likelihood.extremes import extreme_users, never_negative
 from ib_jax.estimators.likelihood.posing import Summary, pose_table, pose_total
 from ib_jax.estimators.likelihood.problem import Problem
 from ib_jax.estimators.likelihood.solver import Fit, begin, maximise
-from ib_jax.estimators.likelihood.table import Table, benchmarked, estimate_of, table_at
+from ib_jax.estimators.likelihood.table import (
+    Errors,
+    Table,
+    benchmarked,
+    errors_of,
+    estimate_of,
+    table_at,
+)
 from ib_jax.estimators.likelihood.total import Total, average
 
 _RIVALS = "gamma", "histogram"  # Of the exponential family, tried if it shows any misfit.
@@ -141,7 +148,7 @@ def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bo
     problem, search = _begin_table(summary, start, extremes, first, blocks.each)
     found = maximise(data, problem, search)
     at, stride = found.search.coefficients, found.search.information_stride
-    table = _table(found, problem, summary, total)
+    table = _table(found, _errors(found, problem), problem, summary, total)
     if total is None:
         at = data.design, at, problem.floor, table.influence
         diagnostics = add_up(diagnose, data.sample(stride), *at)
@@ -167,9 +174,14 @@ def _begin_table(
 _flat = light_jit(Summary.flat)
 
 
-@light_jit
-def _table(found: Fit, problem: Problem, summary: Summary, total: Total | None) -> Table:
-    table = table_at(found, problem, summary)
+_errors = light_jit(errors_of)
+
+
+@functools.partial(light_jit, most=ANY_SIZE)
+def _table(
+    found: Fit, errors: Errors, problem: Problem, summary: Summary, total: Total | None
+) -> Table:
+    table = table_at(found, errors, problem, summary)
     if total is None:
         return table
     return benchmarked(table, summary, total.mean[0], jnp.sqrt(total.covariance[0, 0]))

@@ -62,10 +62,17 @@ class Rounds(Source):
             features=block.features if self.by_features else None,
             auctions={name: values.ravel() for name, values in auctions.items()},
             step=-block.width if only_wins else block.width,
-            num_events=block.pages * block.page_shape[1],
+            num_events=_slots_in_use(block),
             events=events,
             before=wins_before if only_wins else lambda user, time: (user, begun(time)),
         )
+
+
+def _slots_in_use(block: Block) -> Array:
+    """Up to the last conversion."""
+    last, size = jnp.maximum(block.pages - 1, 0), block.page_shape[1]
+    ends = jnp.where(block.page(last).time < np.inf, jnp.arange(1, size + 1, dtype=jnp.int32), 0)
+    return last * size + ends.max()
 
 
 def _wins(block: Block) -> Covariates:

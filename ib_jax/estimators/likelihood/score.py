@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ib_jax._core.numerics import ratio
 from ib_jax._core.record import leaf_names, unchecked
-from ib_jax._core.schedule import add_up, merge
+from ib_jax._core.schedule import add_up, apart, merge
 from ib_jax._core.xla import add_at, dot, light_jit, paired, take, unpaired
 from ib_jax.delays import Delay, seen_by
 from ib_jax.estimators.likelihood.data import Data, Exposures, Part
@@ -92,7 +92,7 @@ def observed(part: Part, design: Design, at: Coefficients, floor: Array) -> Obse
         found = Intensity.of(chunk, design.horizon, at, floor)
         pairs = found.pairs
         # The derivative of the sum in the pair's effect, and the chance that it was the cause.
-        credit = found.density * take(found.weight, pairs.point)
+        credit = found.density * apart(take, found.weight, pairs.point)
         share = credit * found.effect
         square = (credit if chunk.probe_rate is None else _rooted(found)) ** 2
 

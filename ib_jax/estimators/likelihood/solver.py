@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from ib_jax._core.numerics import ratio
 from ib_jax._core.schedule import add_up, loop, when
-from ib_jax._core.xla import dot, light_jit, take
+from ib_jax._core.xla import ANY_SIZE, dot, light_jit, take
 from ib_jax.delays import Delay
 from ib_jax.estimators.likelihood import priors
 from ib_jax.estimators.likelihood.bounds import RIDGE, Matrices, Vectors, bounded_step, times
@@ -34,7 +34,6 @@ _SAMPLE = 200
 _FIRST_SAMPLE = 8  # How many times smaller the sample is on which the search starts.
 _MEMORY = 4  # Steps. Nocedal and Wright (2006) find that 3 to 20 serve.
 _RELEARN = 5  # Steps of the priors' scales for each new information matrix.
-_LARGE = 2**62  # A step only solves with the large matrix, so compiling it hastily costs nothing.
 
 
 class Point(NamedTuple):
@@ -289,8 +288,8 @@ def _scoring_information(search: Search, diagonal: Array, problem: Problem) -> B
     flat = problem.bounds.flat
     exposure, credit = dot(point.exposure, flat), dot(point.credit, flat)
     cells = blocks.cells * ratio(exposure, credit + RIDGE * exposure)[:, None, None]
-    if problem.features:  # Few conversions leave some combinations of the features without any.
-        cells += jnp.where(exposure[:, None, None] > 0, problem.bounds.metric[None], 0)
+    # A cell with few conversions may lack information, so it gets a little (Levenberg's damping).
+    cells += jnp.where(exposure[:, None, None] > 0, problem.bounds.metric[None], 0)
     return blocks._replace(cells=cells)
 
 
@@ -352,7 +351,7 @@ def _propose_step(
     return search._replace(converged=converged, going=going)
 
 
-_propose = light_jit(_propose_step, _LARGE)
+_propose = light_jit(_propose_step, ANY_SIZE)
 
 
 def _two_loops(gradient: Array, steps: Array, changes: Array, solve: Any) -> Array:

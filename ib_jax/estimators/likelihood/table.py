@@ -37,22 +37,27 @@ class Table(NamedTuple):
     converged: Array
 
 
-def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
+class Errors(NamedTuple):
+    posterior: Posterior
+    blocks: BlockDiagonal
+    variances: Float[Array, " k"]  # Of the dense coordinates and the cells that have a row.
+    dense: Float[Array, "dense dense"]  # The covariance among the former.
+
+
+def table_at(fit: Fit, errors: Errors, problem: Problem, summary: Summary) -> Table:
     search, point, dense = fit.search, fit.search.point, problem.num_dense
-    found, blocks = _posterior(fit, problem)
-    size, (_, effects) = len(fit.metric.matrix), problem.split(search.trial)
-    spread = found.spread(jnp.eye(size, dtype=effects.dtype))
+    found, size, effects = errors.posterior, len(errors.variances), problem.split(search.trial)[1]
     usable = (summary.conversions > 0) & jnp.isfinite(point.log_likelihood)
 
     # A cell without a row takes the median inflation of those that have one.
-    variances, alone = (spread[:, dense:] ** 2).sum(axis=0), (found.root.cells**2).sum(axis=2)
+    variances, alone = errors.variances[dense:], (found.root.cells**2).sum(axis=2)
     if size < len(point.x):
         inflation = ratio(variances, alone.ravel()[: size - dense], np.nan)
         others = jnp.nan_to_num(jnp.nanmedian(inflation), nan=1.0) * alone.ravel()[size - dense :]
         variances = jnp.append(variances, others)
     variances = variances.reshape(effects.shape)
     # The ridge must be under a hundredth of what the data say of a coefficient.
-    inflation = variances * diagonal(blocks.cells)
+    inflation = variances * diagonal(errors.blocks.cells)
     known = usable & (point.exposure > 0) & (inflation > 0)
     known &= inflation * jnp.maximum(found.correlations.ridge, RIDGE) < 0.01
 
@@ -65,7 +70,7 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
     influence = found.times(weights)
 
     def variance(of_dense: Float[Array, "sum dense"]) -> Float[Array, " sum"]:
-        return (dot(spread[:, :dense], of_dense.T) ** 2).sum(axis=0)
+        return (dot(of_dense, errors.dense) * of_dense).sum(axis=1).clip(0)
 
     terms = sum(problem.sizes)
     organic = dot(_organic_weights(point.fixed_exposure, summary), problem.basis[:terms])
@@ -94,8 +99,8 @@ def table_at(fit: Fit, problem: Problem, summary: Summary) -> Table:
     )
 
 
-def _posterior(fit: Fit, problem: Problem) -> tuple[Posterior, BlockDiagonal]:
-    """With no bound held, and its blocks.
+def errors_of(fit: Fit, problem: Problem) -> Errors:
+    """With no bound held.
 
     A coefficient at its bound has a negative score, which counts as one more conversion's.
     """
@@ -107,7 +112,10 @@ def _posterior(fit: Fit, problem: Problem) -> tuple[Posterior, BlockDiagonal]:
     added = BlockDiagonal(problem.precision[: len(dense)], unsampled(search)).plus(more)
     blocks = own_information(search, metric.diagonal, problem).plus(more)
     correlations = Correlations.of(metric.matrix * point.conversions, added)
-    return Posterior(blocks.inverse_root(), correlations), blocks
+    found = Posterior(blocks.inverse_root(), correlations)
+    spread = found.spread(jnp.eye(len(metric.matrix), dtype=own.dtype))
+    first = spread[:, : len(dense)]
+    return Errors(found, blocks, (spread**2).sum(axis=0), dot(first.T, first))
 
 
 def _organic_weights(exposure: Array, summary: Summary) -> Float[Array, "feature term"]:

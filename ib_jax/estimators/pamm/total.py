@@ -189,7 +189,7 @@ def total(sums: Contrasts, squares: Squares, shape: Delay, given: bool, n: float
     horizon, dtype = len(sums.wins), sums.wins.dtype
     rounds = _by_round(sums, jnp.where(whole, ratio(sums.wins / n, sums.weight), 0))
     white = _Whitening.of(rounds)
-    scales = Scales.of(_log_scale(shape, horizon, dtype), jnp.asarray(_WATCHED, dtype), given)
+    scales = Scales.of(_log_scale(shape, horizon, dtype), jnp.asarray(_WATCHED / 2, dtype), given)
 
     def point(offsets: ByRound) -> _Point:
         return _Point.at(scales.shift[:, None] + offsets, shape, white, rounds)
