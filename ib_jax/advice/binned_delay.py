@@ -41,7 +41,7 @@ def bin_edges(h: Histories) -> Edges:
 
 def place(edges: Edges, lag: Float[Array, " n"]) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """Each lag's bin, and the fraction of it that lies before the lag."""
-    index = sum((lag >= edge).astype(jnp.int32) for edge in edges[1:-1])
+    index = sum((lag >= edge).astype(jnp.int32) for edge in edges[1:-1]) + jnp.int32(0)
     low, width = (take(jnp.asarray(x, lag.dtype), index) for x in (edges, np.diff(edges)))
     return index, jnp.clip((lag - low) / width, 0, 1)
 
@@ -68,7 +68,7 @@ class Binned(Delay):
 
 
 class BentDelay(Record):
-    """A family's density times exp(bend) in each bin. The family's offsets come before the bends."""
+    """A family's density times exp(bend) in each bin. The family's offsets come first."""
 
     base: FreeDelay
     edges: Edges = field(metadata=STATIC)

@@ -68,7 +68,7 @@ class Effects(NamedTuple):
         return float(seen[0]), float(seen[seen < rests[-1]].max(initial=seen[0]))
 
     def is_clear(self) -> bool:
-        """Whether the 95% interval of the total, or by Bonferroni's rule a segment's, is above 0."""
+        """Whether the total's 95% interval is above 0, or by Bonferroni's rule a segment's."""
         segments = self.by_segment()
         needed = NormalDist().inv_cdf(1 - 0.025 / len(segments))
         total = self.total()

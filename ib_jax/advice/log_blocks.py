@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,8 @@ _WEEK = 7 * 86_400
 _SESSION = 1800  # Seconds without an auction that end a session, as in web analytics.
 # A block holds about this many auctions: a little under a power of two, which its arrays then are.
 _AUCTIONS, _LEAST_BLOCKS = 0.9 * 2**16, 8
+# Shapes are rounded up, so that small logs share their compiled programs.
+_LEAST_ROOM, _LEAST_DEPTH = 2**14, 2**10
 
 
 class LogBlock(NamedTuple):
@@ -111,15 +113,19 @@ class Layout(NamedTuple):
     conversions: Int[np.ndarray, " conversion"]  # Each one's flat place in the blocks.
 
 
+def _room(sizes: np.ndarray) -> int:
+    return power_of_two(max(sizes.max(), _LEAST_ROOM))
+
+
 def lay_out(h: Histories, surface: Surface) -> Layout:
     count = max(int(np.ceil(len(h.user) / _AUCTIONS)), _LEAST_BLOCKS)
-    count = power_of_two(count) if count < 64 else count  # Small logs then share their programs.
+    count = power_of_two(count) if count < 64 else count
 
     def deal(items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From each user's number of items: where they start, each item's flat place, and sizes."""
         dealt = np.pad(items, (0, -len(items) % count)).reshape(-1, count)
         first, sizes = (np.cumsum(dealt, axis=0) - dealt).ravel()[: len(items)], dealt.sum(axis=0)
-        start = first + np.arange(len(items)) % count * power_of_two(sizes.max())
+        start = first + np.arange(len(items)) % count * _room(sizes)
         return (
             first,
             np.repeat(start - (np.cumsum(items) - items), items) + np.arange(items.sum()),
@@ -127,9 +133,9 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
         )
 
     def filled(values: np.ndarray, place: np.ndarray, sizes: np.ndarray) -> Array:
-        kinds = {"f": checks.float_type(), "i": np.int32}
+        kinds: dict[str, Any] = {"f": checks.float_type(), "i": np.int32}
         rows = np.zeros(
-            (count, power_of_two(sizes.max())), kinds.get(values.dtype.kind, values.dtype)
+            (count, _room(sizes)), kinds.get(values.dtype.kind, values.dtype)
         )
         rows.ravel()[place] = values
         return checks.to_device(rows)
@@ -148,7 +154,7 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
         "pace": np.full(h.num_users, pace),
         "span": np.full(h.num_users, (start + h.until * pace).max()),
     }
-    stored = LogBlock(
+    fields: tuple[Any, ...] = (
         np.arange(count, dtype=np.int32),
         by_user[1].astype(np.int32),
         {name: filled(values, *by_user) for name, values in users.items()},
@@ -158,5 +164,5 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
         filled(h.bought, *by_conversion),
     )
     usual = power_of_two(h.count.mean() / 2)
-    source = Logged(power_of_two(h.count.max()), usual)
-    return Layout(source, Blocks.of(checks.to_device(stored)), by_conversion[0])
+    source = Logged(power_of_two(max(h.count.max(), _LEAST_DEPTH)), usual)
+    return Layout(source, Blocks.of(checks.to_device(LogBlock(*fields))), by_conversion[0])

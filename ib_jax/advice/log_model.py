@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ib_jax import delays
+from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import dot, light_jit
 from ib_jax.advice.binned_delay import BentDelay, Edges
 from ib_jax.advice.histories import Histories
@@ -87,7 +88,7 @@ def pose(
     given: Array,
     blocks: int,
 ) -> tuple[Any, ...]:
-    """The coordinates are those of the terms, of the delay's bend and of its family; then the cells.
+    """The coordinates are those of the terms, of the delay's bend, of its family, and the cells.
 
     The sums are the total effect, and then the surface's coefficients.
     """
@@ -126,9 +127,13 @@ def pose(
         floor=floor_for(numbers["rate"], data.conversions, size),
     )
     # The search starts where the constant rate explains every conversion, or else the level does.
-    x = jnp.pad(
-        matrix[problem.sizes[0]] / numbers["rate"] if design.fixed else matrix[0] / numbers["win"],
-        (0, cells),
-    )
+    x = matrix[problem.sizes[0]] / numbers["rate"] if design.fixed else matrix[0] / numbers["win"]
+    # At no effect a bend has no slope, so it starts at the peaks that an earlier fit has missed.
+    peaks = numbers["peaks"].sum()
+    smooth = peaks * jnp.diff(family.build(jnp.zeros(family.size, dtype)).arrived).mean(axis=0)
+    steps = jnp.diff(jnp.log1p(ratio(numbers["peaks"], smooth)), prepend=0)
+    first = terms.matrix.shape[1]
+    x = x.at[0].add(2 * peaks / numbers["win"] * bool(design.fixed))
+    x = x.at[first : first + family.bins].set(steps / jnp.asarray(doublings**0.5, dtype))
     scales = Scales.of(stretch.log_scale, numbers["watched"], given)
-    return problem, begin(problem, x, data.conversions, blocks), scales, sums
+    return problem, begin(problem, jnp.pad(x, (0, cells)), data.conversions, blocks), scales, sums

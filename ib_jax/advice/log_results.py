@@ -14,8 +14,6 @@ from ib_jax.advice.surface import Surface
 from ib_jax.delays import Delay
 from ib_jax.estimators.delay_scale import SPACING
 from ib_jax.estimators.free_delay import FreeDelay
-from ib_jax.estimators.likelihood.problem import Problem
-from ib_jax.estimators.likelihood.total import Total
 
 _FREE = 30  # Times a typical effect: the standard deviation of a cell that is left free.
 
@@ -48,10 +46,11 @@ class RealTimeFit(NamedTuple):
     misfits: bool  # Whether the data reject the family that was asked for.
 
 
-def results_of(
-    problem: Problem, total: Total, surface: Surface, asked: str | Delay
-) -> dict[str, Any]:
-    """The effects are averaged over the delay's scales. The rest is at the likeliest."""
+def results_of(problem: Any, total: Any, surface: Surface, asked: str | Delay) -> dict[str, Any]:
+    """The effects are averaged over the delay's scales. The rest is at the likeliest.
+
+    `problem` and `total` are the engine's `Problem` and `Total`, with NumPy arrays.
+    """
     (search, metric), cells = total.best, len(surface.cells)
     point, basis, inflation = search.point, problem.basis.astype(float), float(total.inflation)
     information = metric.matrix.astype(float) * point.conversions
@@ -89,7 +88,7 @@ def results_of(
 
 
 def _law(
-    problem: Problem, search: Any, best: Normal, precision: np.ndarray, asked: str | Delay
+    problem: Any, search: Any, best: Normal, precision: np.ndarray, asked: str | Delay
 ) -> dict[str, Any]:
     """The delay as a member of its family, or as a histogram if it bends."""
     base, rows = problem.family.base, problem.basis[sum(problem.sizes) :].astype(float)
@@ -108,7 +107,7 @@ def _law(
         se = np.diagonal(
             offsets.mapped(np.diff(search.directions.arrived).mean(axis=1).T).covariance
         )
-        law = delays.Histogram(problem.family.edges, weights)
+        law: Delay = delays.Histogram(problem.family.edges, weights)
         errors = {"edges": np.zeros(bins + 1, dtype), "weights": np.sqrt(np.abs(se)).astype(dtype)}
         return {
             "family": "histogram",

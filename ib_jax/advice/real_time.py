@@ -49,23 +49,24 @@ def fit_real_time(
     family, units = BentDelay(FreeDelay(start), edges, h.horizon), units_of(h)
     slots = (surface.cells + surface.cells // h.horizon).astype(np.int32)
 
-    def solve(bends: bool) -> tuple[Problem, Total]:
-        numbers = {
-            name: np.asarray(x, checks.float_type()) for name, x in {**units, "bend": bends}.items()
-        }
+    def solve(bends: bool, peaks: np.ndarray) -> tuple[Problem, Total]:
+        given = {**units, "bend": bends, "peaks": peaks}
+        numbers = {name: np.asarray(x, checks.float_type()) for name, x in given.items()}
         return _solve(data, family, slots, numbers, isinstance(delay, Delay))
 
     # Only an effect that is seen can show its shape. Otherwise a bend would follow the noise.
-    problem, total = solve(False)
+    problem, total = solve(False, np.zeros(family.bins))
     may_bend, misfits = delay in ("auto", "histogram"), total.delay_test.rejects()
     if may_bend and (misfits or total.is_seen):
-        problem, total = solve(True)
+        problem, total = solve(True, _peaks(total, design, edges))
 
     caused = None
     if shares:
         at = design, total.best.search.coefficients, problem.floor
         caused = np.asarray(map_blocks(_shares, data.parts, *at)).ravel()[layout.conversions]
-    results = results_of(*jax.tree.map(np.asarray, (problem, total)), surface, delay)
+    results = results_of(
+        jax.tree.map(np.asarray, problem), jax.tree.map(np.asarray, total), surface, delay
+    )
     return RealTimeFit(surface=surface, shares=caused, misfits=misfits and not may_bend, **results)
 
 
@@ -79,11 +80,17 @@ def _solve(
     return problem, average(data, problem, start, scales, sums)
 
 
+def _peaks(total: Total, design: Design, edges: Edges) -> Float[np.ndarray, " bin"]:
+    """The conversions that clearly follow a win in each bin, and that a fit leaves unexplained."""
+    lags, rates = total.diagnostics.unexplained(design)
+    return np.diff(np.interp(edges, lags, np.append(0, np.cumsum(rates * np.diff(lags)))))
+
+
 def with_exposures(data: Data, edges: Edges) -> Data:
     """A binned delay's distribution is linear between its edges, so a table of them is exact."""
     tables = add_up(_Tabulate(edges), data.parts, data.design)
     lags = np.tile(np.asarray(edges, checks.float_type()), (data.design.horizon, 1))
-    return data.replace(exposures=checks.to_device(Exposures(lags, *tables)))
+    return data.replace(exposures=Exposures(*checks.to_device((lags, *tables))))
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,9 @@ SPREAD = SPACING / 2
 """The standard deviation of a component. At half the spacing, their sum is flat to within 2%."""
 COMPONENTS = 10
 
-# A delay that the user gives is taken as a 95% interval: right to within a factor of two.
-_TRUST = 0.95
+# A delay that the user gives is taken to be right within a factor of two, at the usual odds of 19 to
+# 1. Each further factor of two is as unlikely again.
+_ODDS = 19
 # Integrals over the log of the lag are sums over these lags, in rounds.
 _LAG_STEP = SPACING / 4
 _LAGS = np.exp(_LAG_STEP * np.arange(-56, 57))
@@ -80,10 +81,10 @@ class Scales(NamedTuple):
         """
         slowest = jnp.log(watched) - np.euler_gamma - log_scale
         shift = slowest - SPACING * jnp.arange(COMPONENTS, dtype=log_scale.dtype)
-        nearest = jnp.arange(COMPONENTS) == jnp.argmin(jnp.abs(shift))
-        trust = jnp.where(given, _TRUST, 0).astype(shift.dtype)
-        prior = jnp.where(nearest, trust, 0) + (1 - trust) / COMPONENTS
-        return cls(shift - jnp.where(given & nearest, shift, 0).sum(), jnp.log(prior))
+        nearest = jnp.argmin(jnp.abs(shift))
+        distance = jnp.abs(shift - shift[nearest]) / SPACING
+        log_prior = jax.nn.log_softmax(jnp.where(given, -math.log(_ODDS) * distance, 0))
+        return cls(shift - jnp.where(given, shift[nearest], 0), log_prior)
 
     def weights(self, log_evidence: Float[Array, " component"]) -> Float[Array, " component"]:
         """The posterior. A component whose fit failed has none."""

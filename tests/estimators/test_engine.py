@@ -61,7 +61,7 @@ def test_each_term_integrates_as_its_probes_say(small):
     points, ends = chunks(data, False), chunks(data, True)
     probes = (points.probe_rate > 0) & (points.counted == 0)
     draws = points.fixed[probes] / points.probe_rate[probes, None]
-    integrals = ends.fixed.sum(axis=(0, 1))
+    integrals = ends.fixed.sum(axis=(0, 1, 2))
     error, se = abs(draws.sum(axis=0) - integrals), np.sqrt((draws**2).sum(axis=0))
     assert (error <= 5 * se + 1e-3).all()
     assert np.median(se[integrals > 0] / integrals[integrals > 0]) < 0.1
@@ -69,8 +69,7 @@ def test_each_term_integrates_as_its_probes_say(small):
 
 def test_no_term_reads_the_future(small):
     """Flipping the later wins changes nothing at an earlier conversion."""
-    h, surface, blocks, design = small
-    design = design.replace(probes=0)
+    blocks, design = small[2], small[3].replace(probes=0)
     auctions = dict(blocks.stored.auctions)
     late = np.asarray(auctions["time"]) > 5
     for name in ("surprise", "excess", "count"):
@@ -124,8 +123,8 @@ def test_the_score_is_the_slope_even_below_the_floor(small):
             tree.unflatten([*leaves[:i], leaves[i] + x, *leaves[i + 1 :]]) for x in (step, -step)
         )
         up, down = (evaluate(data, x, floor).log_likelihood for x in moved)
-        assert (up - down) / 2 == pytest.approx(
-            (jax.tree.leaves(sums.score)[i] * step).sum(), rel=0.02
+        assert float(up - down) / 2 == pytest.approx(
+            float((jax.tree.leaves(sums.score)[i] * step).sum()), rel=0.02
         )
 
 

@@ -1,6 +1,7 @@
 """A data set with its pairs: listed once if they fit in memory, and otherwise on every pass."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -21,10 +22,11 @@ T = TypeVar("T")
 
 SMALL = 2**27
 """Bytes of pairs that are worth keeping even if most of them are padding."""
+_FEW = 8  # Chunks.
 
 
 class Listed(NamedTuple):
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     chunks: Chunk  # Stacked, and perhaps followed by empty ones.
 
 
@@ -43,7 +45,7 @@ class Part(NamedTuple):
             def read(i: Array, state: T) -> T:
                 return step(state, jax.tree.map(lambda leaf: row(leaf, i), listed.chunks))
 
-            return repeat(listed.count, len(listed.chunks.lag), read, state)
+            return repeat(listed.used, len(listed.chunks.lag), read, state)
         listing = Listing(design, self.block, ends)
 
         def make(_: Array, walk: tuple[Array, T]) -> tuple[Array, T]:
@@ -86,10 +88,10 @@ class Data(Record):
         else:
             needed = np.maximum(np.asarray(chunks.value), 1)
         each = blocks.each * np.array([_bytes(design, example, ends) for ends in kinds])
-        # Data sets of about one size then share their compiled programs.
-        rounded = np.array([power_of_two(count) for count in needed])
-        if not checks.is_traced(chunks) and rounded @ each <= SMALL:
-            needed = rounded
+        if not checks.is_traced(chunks):  # Data sets of about one size then share their programs.
+            rounded = np.array([power_of_two(max(count, _FEW)) for count in needed])
+            step = rounded if rounded @ each <= SMALL else rounded // _FEW
+            needed = -(-needed // step) * step
         listed = []
         if needed @ each <= memory:
             listed = map_blocks(_List(tuple(needed.tolist())), blocks, design)
@@ -101,7 +103,8 @@ class Data(Record):
         return self.parts.replace(stride=stride if checks.is_traced(stride) else np.asarray(stride))
 
 
-class _Survey(NamedTuple):
+@dataclass(frozen=True)
+class _Survey:
     """A kernel that counts a block's chunks of each kind, its conversions and its orphans."""
 
     kinds: tuple[bool, ...]
@@ -117,7 +120,8 @@ class _Survey(NamedTuple):
         return Highest(jnp.stack([count for count, _ in found])), conversions, orphans
 
 
-class _List(NamedTuple):
+@dataclass(frozen=True)
+class _List:
     """A kernel that lists a block's points, and perhaps its ends, in this many chunks."""
 
     chunks: tuple[int, ...]

@@ -1,7 +1,7 @@
 """Checks of a fit: how much users differ, and score tests of columns that the model lacks."""
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,12 @@ class Diagnostics(NamedTuple):
     exposure: Float[Array, " column"]
     variance: Float[Array, "column column"]
 
+    @classmethod
+    def zero(cls, design: Design, at: Coefficients) -> "Diagnostics":
+        columns = jnp.zeros(len(at.fixed) + len(_CUTS) + len(_lags(design)) - 2, at.cells.dtype)
+        zero = columns[0]
+        return cls(zero, zero, zero, zero, zero, columns, columns, jnp.diag(columns))
+
     def inflation(self, variance: Array, conversions: Array) -> Float[Array, ""]:
         """The sandwich variance, clustered by user, over the model's own `variance`.
 
@@ -90,22 +96,33 @@ class Diagnostics(NamedTuple):
         count = jnp.maximum(jnp.sum(own[tested] > 0, dtype=own.dtype), 1)
         return Test(gammaincc(count / 2, statistic / 2), ratio(statistic / 2, self.conversions))
 
+    def unexplained(self, design: Design) -> tuple[tuple[float, ...], Float[np.ndarray, " lag"]]:
+        """Edges of lag, and a win's excess rate between them, or 0 if that may be chance."""
+        edges = _lags(design)
+        bins = slice(len(self.observed) - len(edges) + 1, None)
+        score, variance = np.subtract(self.observed, self.exposure)[bins], np.diagonal(self.variance)[bins]
+        return edges, np.divide(score, variance, out=0 * score, where=score > CRITICAL * variance**0.5)
+
     def test_delay(self, at: Coefficients, inflation: Array) -> Test:
         return self.test(np.arange(len(self.observed)) >= len(at.fixed), inflation)
+
+
+def _lags(design: Design) -> tuple[float, ...]:
+    return lag_edges(design.horizon) if design.fixed else (0.0,)
 
 
 def diagnose(
     part: Part, design: Design, at: Coefficients, floor: Array, direction: Coefficients
 ) -> Diagnostics:
     horizon, dtype = design.horizon, at.cells.dtype
-    lags = lag_edges(horizon) if design.fixed else (0.0,)
+    lags, blank = _lags(design), Diagnostics.zero(design, at)
 
     def of_wins(pairs: Pairs, by_slice: Array, by_lag: Array) -> Array:
         rows = jnp.hstack([by_slice * pairs.effect(at)[:, None], by_lag])
         has_cell = (pairs.slot % (horizon + 1) < horizon) & (pairs.lag > 0)
         return pairs.total(jnp.where(has_cell[:, None], rows, 0))
 
-    def add_points(sums: tuple[Array, ...], chunk: Chunk) -> tuple[Array, ...]:
+    def add_points(sums: Any, chunk: Chunk) -> Any:
         found = Intensity.of(chunk, horizon, at, floor)
         pairs, moved = found.pairs, change(chunk, found, at, direction)
         by_slice = in_bin(_CUTS, seen_by(at.delay, pairs.lag, pairs.round)) * found.density[:, None]
@@ -120,7 +137,7 @@ def diagnose(
         )
         return add_at(sums[0], chunk.user, moved * found.weight), *merge(sums[1:], more)
 
-    def add_ends(sums: tuple[Array, ...], ends: Chunk) -> tuple[Array, ...]:
+    def add_ends(sums: Any, ends: Chunk) -> Any:
         pairs = Pairs.of(ends, horizon)
         moved = jax.jvp(lambda at: expected(ends, horizon, at), (at,), (direction,))[1]
         by_slice = time_between(_CUTS, seen_by(at.delay, pairs.lag, pairs.round))
@@ -128,9 +145,8 @@ def diagnose(
         more = ends.counted.sum(dtype=dtype), columns.sum(axis=0)
         return add_at(sums[0], ends.user, -moved), *merge(sums[1:], more)
 
-    zero, size = jnp.zeros((), dtype), len(at.fixed) + len(_CUTS) + len(lags) - 2
-    columns, users = jnp.zeros(size, dtype), design.source.capacity(part.block).users
-    start = jnp.zeros(users, dtype), zero, zero, columns, jnp.diag(columns)
+    zero, columns, width = blank.users, blank.observed, design.source.capacity(part.block).users
+    start = jnp.zeros(width, dtype), zero, zero, columns, blank.variance
     by_user, conversions, modelled, observed, variance = part.fold(design, add_points, start, False)
     by_user, users, exposure = part.fold(design, add_ends, (by_user, zero, columns), ends=True)
     influence = by_user.sum(), dot(by_user, by_user), modelled

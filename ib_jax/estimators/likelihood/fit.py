@@ -147,11 +147,10 @@ def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bo
     extremes = extreme_users(blocks, _flat(summary)) if summary.features else None
     problem, search = _begin_table(summary, start, extremes, first, blocks.each)
     found = maximise(data, problem, search)
-    at, stride = found.search.coefficients, found.search.information_stride
     table = _table(found, _errors(found, problem), problem, summary, total)
     if total is None:
-        at = data.design, at, problem.floor, table.influence
-        diagnostics = add_up(diagnose, data.sample(stride), *at)
+        at = data.design, found.search.coefficients, problem.floor, table.influence
+        diagnostics = add_up(diagnose, data.sample(found.search.information_stride), *at)
     if summary.features:
         table = _for_every_user(blocks, table, summary)
     return _Found(*_finish(table, problem, summary, diagnostics, total), total)
@@ -270,7 +269,7 @@ def _rejects_constant(sample: _Sample, total: Total) -> bool:
     design = rounds.design_for(blocks, bool(sample.summary.features), True, totals.win_rate)
     design = rounds.with_probes(design, blocks)
     size, fitted = design.sizes(*sample.summary.features or (None,))[1], len(at.fixed)
-    at = at._replace(fixed=np.pad(at.fixed, (0, size - fitted)))
+    at = at._replace(fixed=checks.to_device(np.pad(at.fixed, (0, size - fitted))))
     parts = Blocks.of(Part(blocks.stored), blocks.mesh).replace(stride=search.information_stride)
     checked = add_up(diagnose, parts, design, at, total.floor, at)
     return _test_demand(checked, at.fixed[:fitted], at.fixed, total.inflation).rejects()
@@ -309,8 +308,8 @@ def _warn(sample: _Sample, found: _Found, organic: bool | str, can_choose: bool)
             "Next to no auction was lost, so these episodes cannot separate the ads from being "
             "online, and the effect may be overstated."
         )
-    is_constant = found.total is not None and organic != "flexible" and estimate.identified.any()
-    if is_constant and _rejects_constant(sample, found.total):
+    is_constant = organic != "flexible" and estimate.identified.any()
+    if is_constant and found.total is not None and _rejects_constant(sample, found.total):
         doubts.append(
             "Organic demand is not constant: it varies with time, between users or after "
             'auctions, and the ads may be credited with that. Pass organic="flexible".'

@@ -75,7 +75,7 @@ class Information(NamedTuple):
         return part.fold(design, add_chunk, self, ends=False)
 
     def blocks(self) -> tuple[Float[Array, "cell cell"], Float[Array, "cell dense"]]:
-        """Among the cells, and between them and the dense columns. A cell's features are adjacent."""
+        """Among the cells, and with the dense columns. A cell's features are adjacent."""
         rows, features = len(self.mixed), self.mixed[0].size // max(len(self.dense), 1) or 1
         cells = self.cells.reshape(rows, rows, features, features)[:-1, :-1].swapaxes(1, 2)
         cells = cells.reshape((rows - 1) * features, -1)

@@ -172,7 +172,7 @@ def pose_table(
     prior, demand = FreeDelay(start).prior(), summary.demand().matrix
     whiten = jnp.linalg.cholesky(prior).T
     dense, dtype = demand.shape[1] + len(prior), prior.dtype
-    x, precision, share = jnp.zeros(dense, dtype), jnp.ones(dense, dtype), 1.0
+    x, precision, share = jnp.zeros(dense, dtype), jnp.ones(dense, dtype), jnp.ones((), dtype)
     floor, positive = jnp.zeros((), dtype), np.zeros(dense, bool)
     if first is not None:
         total, found, terms = first[0], first[1].best.search, demand.shape[1]

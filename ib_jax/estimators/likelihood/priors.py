@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from ib_jax._core import checks
 
 # A learnt scale has the Lomax density (1 + scale / size) ** -this. It then exceeds its natural size
-# with a chance of 1%, as Simpson, Rue, Riebler, Martins and Sørbye (2017) advise, but the heavy tail
+# with a chance of 1%, as Simpson, Rue, Riebler, Martins and Sørbye (2017) advise. The heavy tail
 # lets clear data overrule that.
 _POWER = 1 + math.log2(100)
 NUM_SCALES = 32

@@ -50,7 +50,7 @@ class Rounds(Source):
             return first, count_wins(earlier(bits, begun(time)))
 
         only_wins = self.win_rate is None
-        auctions = _wins(block) if only_wins else _rounds(block, self.win_rate)
+        auctions = _wins(block) if self.win_rate is None else _rounds(block, self.win_rate)
         users = {}
         if block.calendar is not None and not only_wins:
             users = dict(zip(("start", "pace", "span"), block.calendar, strict=True))
@@ -92,7 +92,7 @@ def _wins(block: Block) -> Covariates:
     return block.fold_wins(block.win_bits, note, rows)
 
 
-def _rounds(block: Block, win_rate: Array | None) -> Covariates:
+def _rounds(block: Block, win_rate: Array) -> Covariates:
     """[round, episode]. A round without an auction has no weight in any term."""
     horizon, dtype = block.horizon, block.dtype
     auction, won = block.contested.astype(dtype), block.won
@@ -140,6 +140,7 @@ class Totals(NamedTuple):
     auctions: Float[Array, ""]
     windows: Float[Array, " 1+feature"]  # Rounds of observation, and those times the features.
     gram: Float[Array, "1+feature 1+feature"]  # Of a constant and the features.
+    dropped: Float[Array, ""]  # Conversions that did not fit in their buffer.
 
     @property
     def win_rate(self) -> Float[Array, ""]:
@@ -166,6 +167,7 @@ def totals(block: Block, source: Rounds) -> Totals:
         auctions.astype(block.dtype),
         dot(users, window),
         dot(users, users.T),
+        block.dropped.astype(block.dtype),
     )
 
 

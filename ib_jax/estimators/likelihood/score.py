@@ -27,7 +27,7 @@ class Observed(NamedTuple):
 
     value: Float[Array, ""]
     gradient: Coefficients
-    information: Float[Array, "slot *feature_pair"]  # Within each cell.
+    information: Float[Array, " slot *feature_pair"]  # Within each cell.
     conversions: Float[Array, ""]
 
 

@@ -1,6 +1,6 @@
 """From the table's maximum to an `Estimate`, with standard errors from the inverse information."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ib_jax.estimators.likelihood.solver import Fit, own_information, unsampled
 
 
 class Table(NamedTuple):
-    """A solution and its variances under the model. An infinite one is of something undetermined."""
+    """A solution and its variances under the model, which are infinite if undetermined."""
 
     effects: Float[Array, "cell feature"]
     variances: Float[Array, "cell feature"]
@@ -47,7 +47,8 @@ class Errors(NamedTuple):
 def table_at(fit: Fit, errors: Errors, problem: Problem, summary: Summary) -> Table:
     search, point, dense = fit.search, fit.search.point, problem.num_dense
     found, size, effects = errors.posterior, len(errors.variances), problem.split(search.trial)[1]
-    usable = (summary.conversions > 0) & jnp.isfinite(point.log_likelihood)
+    whole = summary.totals.dropped == 0
+    usable = whole & (summary.conversions > 0) & jnp.isfinite(point.log_likelihood)
 
     # A cell without a row takes the median inflation of those that have one.
     variances, alone = errors.variances[dense:], (found.root.cells**2).sum(axis=2)
@@ -80,6 +81,7 @@ def table_at(fit: Fit, errors: Errors, problem: Problem, summary: Summary) -> Ta
     informed = (dot(own * point.conversions, whiten) * whiten).sum(axis=0) > 1e-3 * (whiten**2).sum(
         axis=0
     )
+    height = jnp.where(point.log_likelihood > -np.inf, fit.log_likelihood(problem), -np.inf)
     return Table(
         effects=jnp.where(point.exposure.sum(axis=1, keepdims=True) > 0, effects, 0),
         variances=jnp.where(known, variances, np.inf),
@@ -92,10 +94,8 @@ def table_at(fit: Fit, errors: Errors, problem: Problem, summary: Summary) -> Ta
         organic_variance=jnp.where(usable | (terms == 0), variance(organic), np.inf),
         offsets=problem.offsets(search.trial),
         offset_variances=jnp.where(usable & informed, variance(problem.basis[terms:]), np.inf),
-        log_likelihood=jnp.where(
-            point.log_likelihood > -np.inf, fit.log_likelihood(problem), -np.inf
-        ),
-        converged=search.converged,
+        log_likelihood=jnp.where(whole, height, np.nan),
+        converged=search.converged & whole,
     )
 
 
@@ -147,7 +147,7 @@ def benchmarked(table: Table, summary: Summary, effect: Array, se: Array) -> Tab
 
 
 def estimate_of(
-    table: Table, problem: Problem, summary: Summary, inflation: Array, **fields: Array
+    table: Table, problem: Problem, summary: Summary, inflation: Array, **fields: Any
 ) -> Estimate:
     """`inflation` multiplies the variances, because users differ."""
     horizon, free = summary.design.horizon, problem.family

@@ -21,7 +21,7 @@ from ib_jax.estimators.delay_scale import COMPONENTS, SPREAD, Scales, Stretch
 from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood import priors
 from ib_jax.estimators.likelihood.data import Data
-from ib_jax.estimators.likelihood.design import Coefficients
+from ib_jax.estimators.likelihood.design import Coefficients, Design
 from ib_jax.estimators.likelihood.diagnostics import CRITICAL, Diagnostics, Test, diagnose
 from ib_jax.estimators.likelihood.priors import Basis
 from ib_jax.estimators.likelihood.problem import Problem
@@ -61,7 +61,7 @@ def floor_for(rate: Array, conversions: Array, columns: int) -> Float[Array, ""]
 
 
 class Components(NamedTuple):
-    """The posterior under each, of some weighted sums of the coordinates. The first is the total."""
+    """The posterior under each, of some sums of the coordinates. The first sum is the total."""
 
     log_evidence: Float[Array, " component"]
     mean: Float[Array, "component sum"]
@@ -77,10 +77,10 @@ class Total(NamedTuple):
     converged: Array
     is_seen: Array  # Whether the likeliest component shows an effect of either sign beyond chance.
     best: Fit  # Under the likeliest component, like the following.
+    diagnostics: Diagnostics
     delay_test: Test
     inflation: Float[Array, ""]
     floor: Float[Array, ""]
-    components: Components
 
 
 class _Sweep(NamedTuple):
@@ -116,24 +116,20 @@ def average(data: Data, problem: Problem, start: Fit, scales: Scales, sums: Arra
         diagnostics = when(summary.is_new, measure, sweep.diagnostics)
         return _close(sweep, index, fit, summary, diagnostics, scales, data.conversions)
 
-    at = start.search.coefficients
-    blank = _blank_diagnostics(data, at, problem.floor)
-    zero = np.zeros(COMPONENTS, sums.dtype)
-    mean = np.zeros((COMPONENTS, sums.shape[1]), sums.dtype)
-    components = Components(zero - np.inf, mean, mean[:, None] * mean[..., None], zero, zero)
-    sweep = _Sweep(np.int32(0), np.True_, start, start, blank, components, (start, blank))
+    sweep = _begin(data.design, start, sums)
     sweep = loop(lambda sweep: sweep.going, fit_component, sweep)
     return _mix(sweep.components, scales, *sweep.best, problem.floor)
 
 
-def _blank_diagnostics(data: Data, at: Coefficients, floor: Array) -> Diagnostics:
-    shapes = _diagnose_first.eval_shape(data, at, floor)
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-
-
-@jax.jit
-def _diagnose_first(data: Data, at: Coefficients, floor: Array) -> Diagnostics:
-    return diagnose(data.parts._at(jnp.int32(0)), data.design, at, floor, at)
+@light_jit
+def _begin(design: Design, start: Fit, sums: Array) -> _Sweep:
+    blank = Diagnostics.zero(design, start.search.coefficients)
+    zero, mean = (
+        jnp.zeros(COMPONENTS, sums.dtype),
+        jnp.zeros((COMPONENTS, sums.shape[1]), sums.dtype),
+    )
+    components = Components(zero - np.inf, mean, mean[:, None] * mean[..., None], zero, zero)
+    return _Sweep(jnp.int32(0), jnp.bool_(True), start, start, blank, components, (start, blank))
 
 
 @light_jit
@@ -232,5 +228,4 @@ def _mix(
     test = diagnostics.test_delay(best.search.coefficients, inflation)
     scale_variance = dot(weights, (scales.shift - dot(weights, scales.shift)) ** 2)
     return Total(
-        mean, covariance, scale_variance, converged, is_seen, best, test, inflation, floor, found
-    )
+        mean, covariance, scale_variance, converged, is_seen, best, diagnostics, test, inflation, floor)
