@@ -15,6 +15,7 @@ SUITES = {
     "release": "speed beside the release unpacked in $IB_JAX_RELEASE (printed only)",
     "accuracy": "the estimators' error and coverage, and power (docs/estimators.md, studies.md)",
     "totals": "the total effect's bias and coverage on other data (docs/estimators.md)",
+    "slow_delays": "the total's coverage when its delay is unknown (docs/estimators.md)",
     "regret": "the learners' regret (docs/learning.md)",
     "logs": "advice in worlds with a known truth, and its speed (docs/logs.md)",
     "paper": "the paper's claims, with figures (docs/experiments.md)",
@@ -23,7 +24,7 @@ SUITES = {
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks",
     description=__doc__,
-    epilog="\n".join(f"{name:9} {purpose}" for name, purpose in SUITES.items()),
+    epilog="\n".join(f"{name:11} {purpose}" for name, purpose in SUITES.items()),
     formatter_class=argparse.RawDescriptionHelpFormatter,
 )
 parser.add_argument("suites", nargs="*", metavar="SUITE[.PART]", help="default: the first three")

@@ -1,9 +1,11 @@
 """What the suites share: models, devices, and the tables that they keep current in the docs."""
 
+import functools
+import itertools
 import os
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 import ib_jax as ib
-from benchmarks.worker import cores
+from benchmarks.worker import Worker, cores
 from ib_jax.files.atomic import atomic_path
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -47,6 +49,18 @@ def size(full: int, multiple: int = 1) -> int:
 def mesh() -> Mesh | None:
     """Every device, if there are several. One CPU device already has every core."""
     return Mesh(jax.devices(), "devices") if jax.device_count() > 1 else None
+
+
+@functools.cache
+def _processes() -> list[Worker]:
+    return [Worker(core=core) for core in range(cores())]
+
+
+def on_every_core(function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`function(*case)` for each. Small fits gain more from a process each than from threads."""
+    workers = itertools.cycle(_processes())
+    runs = [worker.submit(function, *case) for worker, case in zip(workers, cases, strict=False)]
+    return [run.result() for run in runs]
 
 
 def hardware() -> str:

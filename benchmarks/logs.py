@@ -25,6 +25,12 @@ WORLDS = {
     "Users held out": {"holdout_users": 0.2},
     "Days held out": {"holdout_days": 0.2},
     "Auctions held out": {"holdout_auctions": 0.2},
+    "One delay, buying while online, prices on wins only": {
+        "quick": 0,
+        "activity_bias": 0.012,
+        "weekly": 0.3,
+        "losing_prices": False,
+    },
 }
 SEEDS, HORIZON, ROWS = 10, 10, 10_000_000
 
@@ -49,9 +55,11 @@ def _run(world: World) -> list[float]:
 def busy() -> None:
     rows, seeds = [], common.size(SEEDS)
     for k, (name, options) in enumerate(WORLDS.items()):
-        worlds = (World(seed=k * seeds + i, quick=0.4, **BUSY, **options) for i in range(seeds))
+        worlds = (
+            World(seed=k * seeds + i, **BUSY | {"quick": 0.4} | options) for i in range(seeds)
+        )
         truth, effect, covers, share, gain, claimed, gain_covers = np.transpose(
-            [*map(_run, worlds)]
+            common.on_every_core(_run, [(world,) for world in worlds])
         )
         earns = f"{share.mean():.1%} ({share.min():.1%})"
         rows.append(

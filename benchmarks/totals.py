@@ -47,12 +47,19 @@ CASES = {
 }
 
 
-def _cells(case: Callable[..., tuple[Any, float]], horizon: int) -> list[str]:
+def _run(name: str, seed: int, horizon: int, effect: float) -> tuple[float, float, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ib.FitWarning)
+        found, truth = CASES[name](seed, horizon, effect)
+    return float(found.effect) - truth, float(found.effect_se), truth
+
+
+def _cells(name: str, horizon: int) -> list[str]:
     runs, seeds = [], common.size(SEEDS)
     for effect in (0, EFFECT):
         # Each effect has seeds of its own, so that the two columns are independent.
-        found = (case(seed + seeds * len(runs), horizon, effect) for seed in range(seeds))
-        runs.append(np.array([(e.effect - truth, e.effect_se, truth) for e, truth in found]).T)
+        cases = [(name, seed + seeds * len(runs), horizon, effect) for seed in range(seeds)]
+        runs.append(np.transpose(common.on_every_core(_run, cases)))
     effect, cells = runs[1][2].mean(), []
     for error, se, _ in runs:
         cells += (
@@ -65,10 +72,8 @@ def _cells(case: Callable[..., tuple[Any, float]], horizon: int) -> list[str]:
 def coverage() -> None:
     rows = []
     for horizon in USERS:
-        for name, case in CASES.items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ib.FitWarning)
-                rows.append((name, horizon, *_cells(case, horizon)))
+        for name in CASES:
+            rows.append((name, horizon, *_cells(name, horizon)))
             print(rows[-1], flush=True)
     header = "Data, and the call", "H", "Effect", "Bias at 0", "Covered", "Bias", "Covered"
     common.publish("estimators.md", "totals", common.table(header, rows))

@@ -34,7 +34,7 @@ HASTY_FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _HASTY.ite
 """For XLA_FLAGS: programs compile several times as fast, and run slower."""
 _SMALL = 2**16
 ANY_SIZE = 2**62
-"""For `light_jit`, of a step that leaves its large arrays to LAPACK."""
+"""For `light_jit`, of a step that only copies its large arrays, or leaves them to LAPACK."""
 _FEW_ROWS, _TRIANGLE = 4, 32
 
 

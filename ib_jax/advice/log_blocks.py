@@ -134,9 +134,7 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
 
     def filled(values: np.ndarray, place: np.ndarray, sizes: np.ndarray) -> Array:
         kinds: dict[str, Any] = {"f": checks.float_type(), "i": np.int32}
-        rows = np.zeros(
-            (count, _room(sizes)), kinds.get(values.dtype.kind, values.dtype)
-        )
+        rows = np.zeros((count, _room(sizes)), kinds.get(values.dtype.kind, values.dtype))
         rows.ravel()[place] = values
         return checks.to_device(rows)
 

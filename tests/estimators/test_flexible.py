@@ -11,6 +11,7 @@ from tests.demand import make
 from tests.log_maker import make_logs
 
 USERS, HORIZON = 6000, 6
+KNOWN = ib.delays.Exponential(np.full(HORIZON, 1 / 1.5))
 
 
 def z_score(estimate, truth):
@@ -41,7 +42,10 @@ def test_flexible_demand_is_right_where_a_constant_rate_is_wrong_and_says_so(dem
     episodes, truth = make(0, USERS, HORIZON, effect, **demand)
     estimate = ib.fit(episodes, organic="flexible")
     assert abs(z_score(estimate, truth)) < 3
-    assert estimate.effect_se < 0.05
+    assert estimate.effect_se < (0.05 if effect else 0.15)  # No effect may yet be a slow one.
+    given = ib.fit(episodes, KNOWN, organic="flexible")
+    assert abs(z_score(given, truth)) < 3
+    assert given.effect_se < 0.05
     with pytest.warns(ib.FitWarning, match='organic="flexible"'):
         assert abs(z_score(ib.fit(episodes, organic=True), truth)) > 3
     organic = ib.attribute(episodes, estimate).organic.sum()
@@ -50,7 +54,8 @@ def test_flexible_demand_is_right_where_a_constant_rate_is_wrong_and_says_so(dem
 
 def test_times_at_which_nobody_converts_make_no_effect():
     episodes, _ = make(0, USERS, HORIZON, 0.0, organic=0.0, echo=0.15)
-    estimate = ib.fit(episodes, organic="flexible")
+    assert abs(z_score(ib.fit(episodes, organic="flexible"), 0)) < 3
+    estimate = ib.fit(episodes, KNOWN, organic="flexible")
     assert abs(estimate.effect) < 3 * estimate.effect_se < 0.1
 
 
@@ -86,6 +91,7 @@ def test_errors_grow_when_users_differ():
     assert twice.effect_se == pytest.approx(2 * float(once.effect_se), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("organic", [True, "flexible"])
 def test_a_weak_and_slow_effect_is_covered(organic):
     """True 95% intervals miss more than 2 times in 8 with a chance of 0.6%.
@@ -105,10 +111,11 @@ def test_a_weak_and_slow_effect_is_covered(organic):
 
 def test_a_delay_that_is_given_narrows_the_interval():
     episodes, _ = make(0, USERS, HORIZON, 0.0)
-    known = ib.fit(episodes, ib.delays.Exponential(np.full(HORIZON, 2.0)), organic=True)
+    known = ib.fit(episodes, KNOWN, organic=True)
     assert known.effect_se < 0.6 * ib.fit(episodes, organic=True).effect_se
 
 
+@pytest.mark.slow
 def test_a_strong_echo_does_not_hide_a_slower_effect():
     episodes, truth = make(0, USERS, HORIZON, 0.15, echo=0.2, mean_delay=3)
     estimate = ib.fit(episodes, organic="flexible")
@@ -116,6 +123,7 @@ def test_a_strong_echo_does_not_hide_a_slower_effect():
     assert 1.5 < np.exp(-np.log(estimate.delay.rate).mean()) < 6
 
 
+@pytest.mark.slow
 def test_ads_that_prevent_conversions_are_reported():
     model = ib.example_model("organic-3").replace(organic_rate=0.5)
     model = model.replace(beta=-0.15 * np.tri(3))

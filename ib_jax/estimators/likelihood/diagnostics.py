@@ -100,8 +100,13 @@ class Diagnostics(NamedTuple):
         """Edges of lag, and a win's excess rate between them, or 0 if that may be chance."""
         edges = _lags(design)
         bins = slice(len(self.observed) - len(edges) + 1, None)
-        score, variance = np.subtract(self.observed, self.exposure)[bins], np.diagonal(self.variance)[bins]
-        return edges, np.divide(score, variance, out=0 * score, where=score > CRITICAL * variance**0.5)
+        score, variance = (
+            np.subtract(self.observed, self.exposure)[bins],
+            np.diagonal(self.variance)[bins],
+        )
+        return edges, np.divide(
+            score, variance, out=0 * score, where=score > CRITICAL * variance**0.5
+        )
 
     def test_delay(self, at: Coefficients, inflation: Array) -> Test:
         return self.test(np.arange(len(self.observed)) >= len(at.fixed), inflation)

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 from ib_jax._core.schedule import add_up, loop, when
-from ib_jax._core.xla import dot, light_jit
+from ib_jax._core.xla import ANY_SIZE, dot, light_jit
 from ib_jax.estimators.delay_scale import COMPONENTS, SPREAD, Scales, Stretch
 from ib_jax.estimators.free_delay import FreeDelay
 from ib_jax.estimators.likelihood import priors
@@ -31,6 +31,7 @@ TOLERANCE = 1.0
 """Given its delay the model is linear, so that a step of one standard error is all but exact."""
 # A component whose log weight is this far below the best has none that could be seen.
 _NEGLIGIBLE = 10.0
+_step = functools.partial(light_jit, most=ANY_SIZE)
 
 
 def delay_basis(free: FreeDelay, stretch: Stretch) -> Basis:
@@ -121,7 +122,7 @@ def average(data: Data, problem: Problem, start: Fit, scales: Scales, sums: Arra
     return _mix(sweep.components, scales, *sweep.best, problem.floor)
 
 
-@light_jit
+@_step
 def _begin(design: Design, start: Fit, sums: Array) -> _Sweep:
     blank = Diagnostics.zero(design, start.search.coefficients)
     zero, mean = (
@@ -132,7 +133,7 @@ def _begin(design: Design, start: Fit, sums: Array) -> _Sweep:
     return _Sweep(jnp.int32(0), jnp.bool_(True), start, start, blank, components, (start, blank))
 
 
-@light_jit
+@_step
 def _next(sweep: _Sweep, problem: Problem, scales: Scales) -> tuple[Array, Array, Fit, Array]:
     """Which component comes next, its prior mean, its start, and whether one came before it.
 
@@ -156,12 +157,12 @@ class _Summary(NamedTuple):
     is_new: Array  # And whether it has moved, so that it needs diagnostics of its own.
 
 
-@light_jit
+@_step
 def _is_worth_fitting(search: Search, summary: _Summary, goes_on: Array) -> Array:
     return search.going & (summary.counts | ~goes_on)
 
 
-@light_jit
+@_step
 def _summarise(
     fit: Fit, problem: Problem, scales: Scales, sums: Array, earlier: Components, index: Array
 ) -> _Summary:
@@ -189,7 +190,7 @@ def _summarise(
     )
 
 
-@light_jit
+@_step
 def _close(
     sweep: _Sweep,
     index: Array,
@@ -211,7 +212,7 @@ def _close(
     )
 
 
-@light_jit
+@_step
 def _mix(
     found: Components, scales: Scales, best: Fit, diagnostics: Diagnostics, floor: Array
 ) -> Total:
@@ -228,4 +229,14 @@ def _mix(
     test = diagnostics.test_delay(best.search.coefficients, inflation)
     scale_variance = dot(weights, (scales.shift - dot(weights, scales.shift)) ** 2)
     return Total(
-        mean, covariance, scale_variance, converged, is_seen, best, diagnostics, test, inflation, floor)
+        mean,
+        covariance,
+        scale_variance,
+        converged,
+        is_seen,
+        best,
+        diagnostics,
+        test,
+        inflation,
+        floor,
+    )
