@@ -3,6 +3,8 @@ PYTHON ?= python3
 NEW_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests start many processes, and each would compile the source of JAX again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-releases test-oldest test-newest lint bench
 

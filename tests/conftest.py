@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 from pathlib import Path
@@ -6,6 +7,8 @@ import jax
 import pytest
 
 from ib_jax._core.schedule import threaded
+from ib_jax.estimators.likelihood import score
+from ib_jax.estimators.likelihood.information import Information
 
 # Compiling is most of this suite's time, and these flags cut it to a fifth. They change only how
 # machine code is made. To test the optimised code, set XLA_FLAGS to the empty string.
@@ -26,6 +29,25 @@ def compilation_cache(tmp_path_factory):
     jax.config.update(
         "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
     )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_passes():
+    """A fit of flexible demand makes dozens of the same two passes, so optimising those pays."""
+    plain = threaded._executable
+
+    @functools.lru_cache(128)
+    def executable(run, kernel, tree, types, settings):
+        repeated = getattr(kernel, "kernel", None) in (score.observed, Information.add)
+        if not (repeated and "Echo" in str(tree)):
+            return plain.__wrapped__(run, kernel, tree, types, settings)
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+        lowered = run.lower(kernel, *jax.tree.unflatten(tree, shapes))
+        return lowered.compile({"xla_backend_optimization_level": 1})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threaded, "_executable", executable)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

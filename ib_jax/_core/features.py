@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ib_jax._core import checks
-from ib_jax._core.xla import combine_rows, dot, take
+from ib_jax._core.xla import combine_rows, take
 
 Features = Float[Array, "feature lane"] | None
 
@@ -132,9 +132,3 @@ def by_feature(values: Float[Array, "lane ..."], features: Features) -> Array:
 def as_tables(sums: Float[Array, "cell ..."], horizon: int) -> Array:
     """[*feature, round, gap]."""
     return sums.T.reshape(*sums.shape[1:], horizon, horizon)
-
-
-def in_basis(basis: Float[Array, "part feature"], features: Float[Array, "feature lane"]) -> Array:
-    """`basis @ features`, where what only rounding keeps from 0 is 0."""
-    parts = dot(basis, features)
-    return jnp.where(parts > 1e-5 * dot(jnp.abs(basis), features), parts, 0)

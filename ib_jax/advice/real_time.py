@@ -44,7 +44,7 @@ def fit_real_time(
     design = design_of(layout.source, h, surface, edges if organic else None, controlled)
     design = design.replace(probes=power_of_two(LEAST_PROBES / layout.blocks.size))
     # A log already fills much memory, so only a small one keeps its pairs.
-    data = with_exposures(Data.of(design, layout.blocks, None, 2 * SMALL), edges)
+    data = with_exposures(Data.of(design, layout.blocks, None, SMALL), edges)
     start = start_of(delay, h.horizon, longest=max(float(h.until.max()), 1.0))
     family, units = BentDelay(FreeDelay(start), edges, h.horizon), units_of(h)
     slots = (surface.cells + surface.cells // h.horizon).astype(np.int32)

@@ -28,8 +28,8 @@ SPREAD = SPACING / 2
 """The standard deviation of a component. At half the spacing, their sum is flat to within 2%."""
 COMPONENTS = 10
 
-# A delay that the user gives is taken to be right within a factor of two, at the usual odds of 19 to
-# 1. Each further factor of two is as unlikely again.
+# A delay that the user gives is taken to be right within a factor of two, at the usual odds of
+# 19 to 1. Each further factor of two is as unlikely again.
 _ODDS = 19
 # Integrals over the log of the lag are sums over these lags, in rounds.
 _LAG_STEP = SPACING / 4

@@ -6,32 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ib_jax._core.record import Record
-from ib_jax._core.xla import dot, take
 from ib_jax.delays import Delay
 
 
 class FitWarning(UserWarning):
     """A fit did not converge, or its delay or organic demand does not describe the data."""
-
-
-class Covariance(Record):
-    """The covariance of beta: in full among K cells, and the variances alone of the others."""
-
-    cells: Array  # [K], indices into the flattened table
-    matrix: Array  # [K, K]
-    others: Array  # [H, H], zero at `cells`
-
-    def diagonal(self) -> Array:
-        flat = self.others.reshape(-1).at[self.cells].set(jnp.diagonal(self.matrix))
-        return flat.reshape(self.others.shape)
-
-    def variance(self, weights: Any) -> Array:
-        """The variance of sum(weights * beta)."""
-        weights = jnp.asarray(weights, self.matrix.dtype)
-        dense = take(weights.reshape(-1), self.cells)
-        return (
-            jnp.maximum(dot(dense, dot(self.matrix, dense)), 0) + (weights**2 * self.others).sum()
-        )
 
 
 class FittedDemand(Record):
@@ -54,7 +33,7 @@ class Estimate(Record):
         delay: The estimated delay law.
         delay_se: The standard errors of its parameters, field by field; infinite if undetermined.
         effect: The conversions per episode caused by the wins in identified cells. Its estimate
-            is fit for a test of no effect, so it need not be the sum of wins times beta.
+            is fit for a test of no effect, so it may differ from the sum of wins times beta.
         effect_se: Its standard error.
         converged: Whether the estimator reached its solution on whole, consistent data.
         organic_rate: The mean conversions per round with no ad (`fit`).
@@ -76,7 +55,6 @@ class Estimate(Record):
     organic_rate_se: Array | None = None
     log_likelihood: Array | None = None
     delay_p_value: Array | None = None
-    _covariance: Covariance | None = None
     _demand: FittedDemand | None = None
 
 

@@ -53,7 +53,7 @@ def coefficients(h, design, spread=0.0):
 
 def chunks(data, ends):
     listed = data.parts.stored.ends if ends else data.parts.stored.points
-    return jax.tree.map(lambda x: np.asarray(x, float), listed.chunks)
+    return jax.tree.map(lambda x: np.asarray(x, float), listed.stack)
 
 
 def test_each_term_integrates_as_its_probes_say(small):

@@ -13,7 +13,7 @@ A mesh gives each device a share of the blocks, which it runs wide or narrow.
 
 from ib_jax._core.devices import wide
 from ib_jax._core.schedule.lanes import map_rows
-from ib_jax._core.schedule.loops import apart, most, padded, repeat, repeat_small, store
+from ib_jax._core.schedule.loops import apart, most, padded, repeat, repeat_small
 from ib_jax._core.schedule.passes import add_up, map_blocks
 from ib_jax._core.schedule.programs import compiled, loop, program, when
 from ib_jax._core.schedule.stacks import Blocks, Shared, room_for, with_shared, without_shared
@@ -42,7 +42,6 @@ __all__ = [
     "repeat",
     "repeat_small",
     "room_for",
-    "store",
     "when",
     "wide",
     "with_shared",

@@ -49,15 +49,6 @@ def repeat_small(count: Any, limit: int, step: Callable[[Array, T], T], state: T
     return repeat(-(-count // size), -(-limit // size), several, state)
 
 
-def store(rows: Array, index: Array, values: Array) -> tuple[Array, Array]:
-    """In a step of `repeat_small`: `rows` with this row set, and the values for further use.
-
-    Reading them back spares making them twice, but makes unrolled steps copy the rows.
-    """
-    rows = xla.set_row(rows, index, values)
-    return rows, values if wide() else xla.row(rows, index)
-
-
 def padded(limit: int) -> int:
     return -(-limit // _unroll(limit)) * _unroll(limit)
 

@@ -20,7 +20,7 @@ from ib_jax._core.xla import dot, staged, take, tuned_jit
 from ib_jax.delays import FAMILIES, Delay
 from ib_jax.episodes import Episodes, check_episodes
 from ib_jax.estimators.delay_scale import mixture
-from ib_jax.estimators.estimate import Covariance, Estimate, cell_fields
+from ib_jax.estimators.estimate import Estimate, cell_fields
 from ib_jax.estimators.free_delay import FreeDelay, starting_delay
 from ib_jax.estimators.holdout.algebra import by_block, outer
 from ib_jax.estimators.holdout.equations import Equations
@@ -165,12 +165,7 @@ def _finish(
     has_features: bool, sums: _Sums, posterior: Posterior, measured: Residuals, n: float
 ) -> Estimate:
     equations, mode = Equations(*sums), posterior.mode()
-    design, cells, weights, fits = (
-        equations.design,
-        equations.cells,
-        posterior.weights,
-        posterior.components,
-    )
+    design, weights, fits = equations.design, posterior.weights, posterior.components
     matrix, dispersion = _given_delay(equations, mode, measured)
 
     # The law of total covariance: given the delay, within a component, and between components.
@@ -191,8 +186,7 @@ def _finish(
         stack = as_tables(equations.spread(rows), len(design.held))
         return stack if has_features else stack[0]
 
-    free, features = FreeDelay(posterior.start), jnp.arange(len(design.gram), dtype=cells.dtype)
-    index = cells[:, None] + design.held.size * features[None]
+    free = FreeDelay(posterior.start)
     fields = cell_fields(*map(tables, (beta, jnp.diagonal(matrix), known & equations.distinct)))
     return Estimate(
         **fields,
@@ -204,5 +198,4 @@ def _finish(
         effect=dot(exposure, beta),
         effect_se=jnp.where(known.any(), jnp.sqrt(dot(exposure, dot(matrix, exposure))), jnp.inf),
         converged=posterior.converged & (design.dropped == 0),
-        _covariance=Covariance(index.ravel(), matrix, jnp.zeros_like(fields["beta"])),
     )

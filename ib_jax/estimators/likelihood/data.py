@@ -1,5 +1,6 @@
 """A data set with its pairs: listed once if they fit in memory, and otherwise on every pass."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -7,27 +8,46 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ib_jax._core import checks
 from ib_jax._core.numerics import power_of_two
 from ib_jax._core.record import Record
-from ib_jax._core.schedule import Blocks, Highest, add_up, map_blocks, merge, repeat
+from ib_jax._core.schedule import (
+    Blocks,
+    Highest,
+    Shared,
+    add_up,
+    map_blocks,
+    merge,
+    on_threads,
+    repeat,
+    wide,
+)
 from ib_jax._core.xla import row, set_row
 from ib_jax.estimators.likelihood.design import Design
 from ib_jax.estimators.likelihood.pairs import Chunk, Listing, Points, Shape
 
 T = TypeVar("T")
 
-SMALL = 2**27
+SMALL = 2**28
 """Bytes of pairs that are worth keeping even if most of them are padding."""
 _FEW = 8  # Chunks.
 
 
+class _Pool(Shared):
+    """The chunks of all the blocks, end to end."""
+
+    chunks: Chunk
+
+
 class Listed(NamedTuple):
+    """A block's chunks, which are rows of a stack."""
+
+    first: Int[Array, ""]
     used: Int[Array, ""]
-    chunks: Chunk  # Stacked, and perhaps followed by empty ones.
+    stack: Chunk | _Pool
 
 
 class Part(NamedTuple):
@@ -41,11 +61,12 @@ class Part(NamedTuple):
         """`step(state, chunk)` over the conversions and probes, or else the users' `ends`."""
         listed = self.ends if ends else self.points
         if listed is not None:
+            stack = listed.stack.chunks if isinstance(listed.stack, _Pool) else listed.stack
 
             def read(i: Array, state: T) -> T:
-                return step(state, jax.tree.map(lambda leaf: row(leaf, i), listed.chunks))
+                return step(state, jax.tree.map(lambda leaf: row(leaf, listed.first + i), stack))
 
-            return repeat(listed.used, len(listed.chunks.lag), read, state)
+            return repeat(listed.used, len(stack.lag), read, state)
         listing = Listing(design, self.block, ends)
 
         def make(_: Array, walk: tuple[Array, T]) -> tuple[Array, T]:
@@ -78,25 +99,32 @@ class Data(Record):
     def of(
         cls, design: Design, blocks: Blocks, exposures: Exposures | None, memory: float
     ) -> "Data":
-        """Keeps the pairs if they take at most `memory` bytes on each device."""
-        kinds = (False,) if exposures is not None else (False, True)
+        """Keeps the pairs if their number is known and they fit in `memory` bytes on a device."""
+        kinds = _kinds(exposures)
         chunks, conversions, orphans = add_up(_Survey(kinds), blocks, design)
-        example = jax.eval_shape(lambda blocks: blocks._at(jnp.int32(0)), blocks)
-        if checks.is_traced(chunks):  # There must be room for the worst case.
-            needed = np.array([Shape.of(design, example, ends).chunks for ends in kinds])
-            memory = min(memory, SMALL)
-        else:
-            needed = np.maximum(np.asarray(chunks.value), 1)
-        each = blocks.each * np.array([_bytes(design, example, ends) for ends in kinds])
-        if not checks.is_traced(chunks):  # Data sets of about one size then share their programs.
-            rounded = np.array([power_of_two(max(count, _FEW)) for count in needed])
-            step = rounded if rounded @ each <= SMALL else rounded // _FEW
-            needed = -(-needed // step) * step
         listed = []
-        if needed @ each <= memory:
-            listed = map_blocks(_List(tuple(needed.tolist())), blocks, design)
+        if not checks.is_traced(chunks):
+            needed, each = np.maximum(np.asarray(chunks.value), 1), _bytes(design, blocks, kinds)
+            # Data sets of about one size then share their programs.
+            rounded = np.array([power_of_two(max(count, _FEW)) for count in needed])
+            step = rounded if rounded @ each <= SMALL // 2 else rounded // _FEW
+            needed = -(-needed // step) * step
+            if needed @ each <= memory:
+                listed = map_blocks(_List(tuple(needed.tolist())), blocks, design)
         parts = Blocks.of(Part(blocks.stored, *listed), blocks.mesh)
         return cls(design, parts, conversions, orphans, exposures)
+
+    def pooled(self) -> "Data":
+        """In a compiled program on one CPU, keeps the pairs if even the worst case is small."""
+        stored, mesh = self.parts.stored, self.parts.mesh
+        if on_threads(self.parts) or wide() or mesh is not None or stored.points is not None:
+            return self
+        blocks, kinds = Blocks.of(stored.block), _kinds(self.exposures)
+        most = np.array([Shape.of(self.design, stored.block, ends).chunks for ends in kinds])
+        if most @ _bytes(self.design, blocks, kinds) > SMALL:
+            return self
+        listed = (_pool(self.design, blocks, *kind) for kind in zip(kinds, most, strict=True))
+        return self.replace(parts=Blocks.of(Part(stored.block, *listed)))
 
     def sample(self, stride: Any) -> Blocks:
         """Every `stride`-th block."""
@@ -128,32 +156,60 @@ class _List:
 
     def __call__(self, block: Any, design: Design) -> list[Listed]:
         kinds = zip((False, True), self.chunks, strict=False)
-        return [_list(Listing(design, block, ends), size) for ends, size in kinds]
+        listings = [(Listing(design, block, ends), size) for ends, size in kinds]
+        first = jnp.int32(0)
+        return [
+            Listed(first, *_append(x, first, _blank(design, block, x.ends, n))) for x, n in listings
+        ]
 
 
-def _list(listing: Listing, size: int) -> Listed:
-    def keep(walk: tuple[Array, Listed]) -> tuple[Array, Listed]:
-        first, (count, chunks) = walk
-        following, chunk = listing.chunk(first)
-        chunks = jax.tree.map(lambda rows, x: set_row(rows, count, x), chunks, chunk)
-        return following, Listed(count + 1, chunks)
+def _pool(design: Design, blocks: Blocks, ends: bool, most: int) -> Listed:
+    def add_block(state: tuple[Array, Chunk], number: Array) -> tuple[Any, tuple[Array, Array]]:
+        first, stack = state
+        used, stack = _append(Listing(design, blocks._at(number), ends), first, stack)
+        return (first + used, stack), (first, used)
 
-    shapes = jax.eval_shape(listing.chunk, jnp.int32(0))[1]
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
-    start = jnp.int32(0), Listed(jnp.int32(0), blank)
-    return jax.lax.while_loop(lambda walk: walk[0] < listing.num_points, keep, start)[1]
+    start = jnp.int32(0), _blank(design, blocks._at(jnp.int32(0)), ends, most * blocks.size)
+    (_, stack), places = lax.scan(add_block, start, jnp.arange(blocks.size, dtype=jnp.int32))
+    return Listed(*places, _Pool(stack))
+
+
+def _append(listing: Listing, first: Array, stack: Chunk) -> tuple[Array, Chunk]:
+    """How many chunks the block has, and the stack with them from row `first` on."""
+
+    def keep(walk: tuple[Array, Array, Chunk]) -> tuple[Array, Array, Chunk]:
+        point, used, stack = walk
+        point, chunk = listing.chunk(point)
+        stack = jax.tree.map(lambda rows, x: set_row(rows, first + used, x), stack, chunk)
+        return point, used + 1, stack
+
+    start = jnp.int32(0), jnp.int32(0), stack
+    return lax.while_loop(lambda walk: walk[0] < listing.num_points, keep, start)[1:]
+
+
+def _blank(design: Design, block: Any, ends: bool, size: int) -> Chunk:
+    shapes = _first_chunk.eval_shape(design, block, ends)
+    return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+
+
+def _kinds(exposures: Exposures | None) -> tuple[bool, ...]:
+    """Of points to list, by whether they are ends. A table of exposures replaces those."""
+    return (False, True) if exposures is None else (False,)
 
 
 def _count(listing: Listing) -> Array:
     return listing.count(lambda *_: None, None)[0]
 
 
-def _bytes(design: Design, block: Any, ends: bool) -> int:
-    """Of one chunk."""
-    chunk = _first_chunk.eval_shape(design, block, ends)
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(chunk))
+def _bytes(design: Design, blocks: Blocks, kinds: tuple[bool, ...]) -> np.ndarray:
+    """Of one chunk of each kind in each of a device's blocks."""
+    block = jax.eval_shape(lambda blocks: blocks._at(jnp.int32(0)), blocks)
+    chunks = (jax.tree.leaves(_first_chunk.eval_shape(design, block, ends)) for ends in kinds)
+    return blocks.each * np.array(
+        [sum(x.size * x.dtype.itemsize for x in leaves) for leaves in chunks]
+    )
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _first_chunk(design: Design, block: Any, ends: bool) -> Chunk:
     return Listing(design, block, ends).chunk(jnp.int32(0))[1]

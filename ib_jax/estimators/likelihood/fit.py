@@ -139,7 +139,7 @@ def _prepare(episodes: Episodes, organic: bool | str) -> _Sample:
 
 @program
 def _solve(blocks: Blocks, data: Data, summary: Summary, start: Delay, given: bool) -> _Found:
-    first = total = diagnostics = None
+    data, first, total, diagnostics = data.pooled(), None, None, None
     if data.design.fixed:
         problem, search, *prior = _begin_total(summary, start, given, blocks.each)
         total = average(data, problem, search, *prior)

@@ -5,6 +5,7 @@ starts from the last. Where the data fix the delay, a component hardly moves it,
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -29,8 +30,9 @@ from ib_jax.estimators.likelihood.solver import Fit, Search, maximise, posterior
 
 TOLERANCE = 1.0
 """Given its delay the model is linear, so that a step of one standard error is all but exact."""
-# A component whose log weight is this far below the best has none that could be seen.
-_NEGLIGIBLE = 10.0
+# A component with a thousandth of the best one's weight is not worth a pass. One with under a
+# twentieth takes the inflation of the last.
+_NEGLIGIBLE, _MINOR = math.log(1000), math.log(20)
 _step = functools.partial(light_jit, most=ANY_SIZE)
 
 
@@ -154,7 +156,7 @@ class _Summary(NamedTuple):
     covariance: Float[Array, "sum sum"]
     influence: Coefficients  # A score's product with this is its effect on the total.
     counts: Array  # Whether its weight is not negligible.
-    is_new: Array  # And whether it has moved, so that it needs diagnostics of its own.
+    is_new: Array  # Whether it has moved, and counts enough for diagnostics of its own.
 
 
 @_step
@@ -179,15 +181,9 @@ def _summarise(
     log_evidence = fit.log_likelihood(problem) + (volume - penalty - freedom) / 2
     influence = jax.jvp(problem.coefficients, (search.trial,), (found.times(sums[:, 0]),))[1]
     best = (earlier.log_evidence + scales.log_prior).max()
-    counts = log_evidence + scales.log_prior[index] > best - _NEGLIGIBLE
-    return _Summary(
-        log_evidence,
-        dot(search.trial, sums),
-        dot(spread.T, spread),
-        influence,
-        counts,
-        counts & (search.passes > 0),
-    )
+    behind = best - log_evidence - scales.log_prior[index]
+    flags = behind < _NEGLIGIBLE, (behind < _MINOR) & (search.passes > 0)
+    return _Summary(log_evidence, dot(search.trial, sums), dot(spread.T, spread), influence, *flags)
 
 
 @_step
