@@ -1,5 +1,6 @@
 """A log's histories in blocks of one shape, as the Poisson engine reads them."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import field
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ib_jax._core.xla import take, window
 from ib_jax.advice.histories import Histories
 from ib_jax.advice.surface import Surface
 from ib_jax.estimators.likelihood.history import Capacity, Covariates, History, Source, slot_of
+from ib_jax.estimators.likelihood.terms import surplus_traits
 
 _WEEK = 7 * 86_400
 _SESSION = 1800  # Seconds without an auction that end a session, as in web analytics.
@@ -64,10 +66,7 @@ class Logged(Source):
             name: values if name in ("slot", "segment") else values.astype(dtype)
             for name, values in block.auctions.items()
         }
-        auctions |= {
-            "auction": jnp.ones_like(times),
-            "first": (auctions["count"] == 1).astype(dtype),
-        }
+        auctions["auction"] = jnp.ones_like(times)
         users = block.users["until"], block.users, None
         return History(
             block.number, block.size, *users, auctions, 1, block.num_events, events, before
@@ -99,10 +98,7 @@ def _auctions(h: Histories, surface: Surface) -> Iterator[tuple[str, np.ndarray]
         "opens": opens_session(h),
     }.items()
     yield from surface.places(h.since, h.age)
-    yield "surprise", (values := surprise(h))
-    running = np.cumsum(values)
-    yield "excess", running - (running - values)[h.first][h.user]
-    yield "count", np.arange(1.0, len(values) + 1) - h.first[h.user]
+    yield "first", np.diff(h.user, prepend=-1) > 0
 
 
 class Layout(NamedTuple):
@@ -152,11 +148,14 @@ def lay_out(h: Histories, surface: Surface) -> Layout:
         "pace": np.full(h.num_users, pace),
         "span": np.full(h.num_users, (start + h.until * pace).max()),
     }
+    surprises = surprise(h)
+    users |= surplus_traits(lambda k: np.bincount(h.user, surprises**k), h.count)
+    auctions = itertools.chain([("surprise", surprises)], _auctions(h, surface))
     fields: tuple[Any, ...] = (
         np.arange(count, dtype=np.int32),
         by_user[1].astype(np.int32),
         {name: filled(values, *by_user) for name, values in users.items()},
-        {name: filled(values, *by_auction) for name, values in _auctions(h, surface)},
+        {name: filled(values, *by_auction) for name, values in auctions},
         by_conversion[1].astype(np.int32),
         filled(lane[h.buyer], *by_conversion),
         filled(h.bought, *by_conversion),

@@ -148,7 +148,7 @@ def test_buying_while_online_is_not_reported_as_an_effect():
     advice = advise(logs, 1.0, delay="exponential")
     assert abs(advice.estimate.effect) < 2 * advice.estimate.effect_se
     assert advice.policy.max() < 0.02
-    known = advise(logs, 1.0, delay=ib.delays.Exponential(np.ones(HORIZON))).estimate
+    known = advise(logs, 1.0, delay=ib.delays.Exponential(np.full(HORIZON, 2.0))).estimate
     assert abs(known.effect) < 2 * known.effect_se < 0.1
 
 

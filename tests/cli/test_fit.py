@@ -74,7 +74,9 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     assert credit["last_touch"] == was["last_touch"]
     assert result[0]["gain"].keys() == frozen["gain"].keys()
     assert frozen["gain"]["low"] < result[0]["gain"]["estimate"] < frozen["gain"]["high"]
-    print(result[0]["gain"], frozen["gain"])
+    gain, was = result[0]["gain"], frozen["gain"]
+    assert gain["estimate"] == pytest.approx(was["estimate"], rel=0.02)
+    assert gain["high"] - gain["low"] < 1.15 * (was["high"] - was["low"])
     old, new = pl.read_csv(SAMPLES / "bids-1.csv"), pl.read_csv(folder / "bids")
     assert new.schema == old.schema
     counted = ["round", "gap", "first_impression", "wins", "last_touch", "format"]
@@ -83,7 +85,15 @@ def test_format_1_keeps_its_keys_and_its_figures(folder, result):
     for name in ("beta", "steadied_beta"):
         assert ((new[name] - old[name]).abs() < 1.5 * new["beta_se"]).all()
     truth = ib.Model(beta=BETA, market=ib.markets.Lognormal(MEDIAN, SIGMA))
-    assert ib.evaluate(truth, result[0]["policy"]) > 0.998 * ib.evaluate(truth, frozen["policy"])
+    # The loss of a plan is quadratic in the errors of its effects. Only a fit that also assumes
+    # constant demand, as the sample's did, has errors small enough to come within 0.2% of it.
+    earned = ib.evaluate(truth, frozen["policy"])
+    assert ib.evaluate(truth, result[0]["policy"]) > 0.99 * earned
+    logs = ib.read_logs(folder / "a.csv", folder / "c.csv", round_length="1d", horizon=3)
+    constant = ib.load_model(folder / "model").replace(
+        beta=ib.fit(logs.episodes, organic=True).beta
+    )
+    assert ib.evaluate(truth, ib.plan(constant).policy) > 0.998 * earned
 
 
 def test_the_report_stands_alone_and_shows_log_text_as_text(folder, result):

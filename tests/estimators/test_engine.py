@@ -67,13 +67,12 @@ def test_each_term_integrates_as_its_probes_say(small):
     assert np.median(se[integrals > 0] / integrals[integrals > 0]) < 0.1
 
 
-def test_no_term_reads_the_future(small):
-    """Flipping the later wins changes nothing at an earlier conversion."""
+def test_no_term_counts_later_auctions(small):
+    """Whether a user is still bid on may give away that they bought."""
     blocks, design = small[2], small[3].replace(probes=0)
     auctions = dict(blocks.stored.auctions)
-    late = np.asarray(auctions["time"]) > 5
-    for name in ("surprise", "excess", "count"):
-        auctions[name] = np.where(late, 1 + auctions[name], auctions[name])
+    time = np.asarray(auctions["time"])
+    auctions["time"] = np.where(time > 5, 99, time)
     changed = blocks.replace(stored=blocks.stored._replace(auctions=auctions))
     before, after = (chunks(Data.of(design, x, None, np.inf), False) for x in (blocks, changed))
     differs = (before.fixed != after.fixed).any(axis=-1)[before.counted > 0]

@@ -43,6 +43,11 @@ def independent(size: int, unit: str, learnt: bool = True) -> Prior:
     return Prior(_frozen(np.eye(size)), unit, learnt)
 
 
+def vague(size: int, unit: str) -> Prior:
+    """All but flat: a standard deviation is ten times what would explain every conversion."""
+    return Prior(_frozen(10 * np.eye(size)), unit, learnt=False)
+
+
 def common(size: int, unit: str) -> Prior:
     """One level for all the columns."""
     return Prior(_frozen(np.ones((size, 1))), unit, learnt=False)

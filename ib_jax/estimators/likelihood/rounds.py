@@ -19,7 +19,7 @@ from ib_jax.estimators.likelihood.demand import echoes, flexible_terms, lag_edge
 from ib_jax.estimators.likelihood.design import Design
 from ib_jax.estimators.likelihood.history import Capacity, Covariates, History, Source, slot_of
 from ib_jax.estimators.likelihood.pairs import LEAST_PROBES
-from ib_jax.estimators.likelihood.terms import Axis, Constant, Echo
+from ib_jax.estimators.likelihood.terms import Axis, Constant, Echo, surplus_traits
 
 _ECHO_KNOTS = 4  # Over the rounds.
 
@@ -50,10 +50,14 @@ class Rounds(Source):
             return first, count_wins(earlier(bits, begun(time)))
 
         only_wins = self.win_rate is None
-        auctions = _wins(block) if self.win_rate is None else _rounds(block, self.win_rate)
-        users = {}
-        if block.calendar is not None and not only_wins:
-            users = dict(zip(("start", "pace", "span"), block.calendar, strict=True))
+        auctions, users = _wins(block) if only_wins else _rounds(block), {}
+        if self.win_rate is not None:
+            surprise = jnp.where(block.placed, block.won.astype(block.dtype) - self.win_rate, 0)
+            users = surplus_traits(
+                lambda k: (surprise**k).sum(axis=0), auctions["auction"].sum(axis=0)
+            )
+            if block.calendar is not None:
+                users |= zip(("start", "pace", "span"), block.calendar, strict=True)
         return History(
             number=block.number,
             size=block.size,
@@ -92,12 +96,11 @@ def _wins(block: Block) -> Covariates:
     return block.fold_wins(block.win_bits, note, rows)
 
 
-def _rounds(block: Block, win_rate: Array) -> Covariates:
+def _rounds(block: Block) -> Covariates:
     """[round, episode]. A round without an auction has no weight in any term."""
     horizon, dtype = block.horizon, block.dtype
     auction, won = block.contested.astype(dtype), block.won
-    surprise = jnp.where(block.placed, won.astype(dtype) - win_rate, 0)
-    count, excess = (dot(jnp.tri(horizon, dtype=dtype), x) for x in (auction, surprise))
+    count = dot(jnp.tri(horizon, dtype=dtype), auction)
     rounds = jnp.broadcast_to(block.rounds, auction.shape).astype(dtype)
     return {
         "slot": jnp.where(
@@ -107,9 +110,6 @@ def _rounds(block: Block, win_rate: Array) -> Covariates:
         "age": rounds * ((_ECHO_KNOTS - 1) / max(horizon - 1, 1)),
         "auction": auction,
         "first": jnp.where(count == 1, auction, 0),
-        "surprise": surprise,
-        "count": count,
-        "excess": excess,
     }
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ib_jax._core.numerics import ratio
 from ib_jax._core.xla import dot, set_at, take
 from ib_jax.estimators.estimate import Estimate, cell_fields
-from ib_jax.estimators.likelihood.bounds import RIDGE, diagonal
+from ib_jax.estimators.likelihood.bounds import RIDGE, diagonal, inverse_root
 from ib_jax.estimators.likelihood.curvature import BlockDiagonal, Correlations, Posterior
 from ib_jax.estimators.likelihood.design import Coefficients
 from ib_jax.estimators.likelihood.posing import Summary
@@ -60,6 +60,8 @@ def table_at(fit: Fit, errors: Errors, problem: Problem, summary: Summary) -> Ta
     # The ridge must be under a hundredth of what the data say of a coefficient.
     inflation = variances * diagonal(errors.blocks.cells)
     known = usable & (point.exposure > 0) & (inflation > 0)
+    gram = summary.totals.gram[None, 1:, 1:]
+    inflation = jnp.maximum(inflation, (inverse_root(gram) ** 2).sum(axis=2) * diagonal(gram))
     known &= inflation * jnp.maximum(found.correlations.ridge, RIDGE) < 0.01
 
     # A cell that one kind of user wins cannot split its effect by feature, but it has one.

@@ -1,13 +1,15 @@
 """The terms of an intensity. Each has some columns, a kernel in the lag, and a prior.
 
-A term at time t reads only the auctions before t. There are two kinds:
+A term at time t reads only the auctions before t, except as `Traits` says. It is one of two kinds:
 
 - A `Delayed` term gives each win an effect, which arrives with the ads' own delay.
 - A `Fixed` term has a kernel of its own. It defines only its integral from time 0 to t. That gives
   the exposure, and its derivative in t gives the columns at a conversion.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +21,10 @@ from jaxtyping import Float, Int
 
 from ib_jax._core.xla import add_at, take
 from ib_jax.estimators.likelihood.history import Covariates
-from ib_jax.estimators.likelihood.priors import Prior, independent, smooth_curve
+from ib_jax.estimators.likelihood.priors import Prior, independent, smooth_curve, vague
+
+DEGREE = 4
+"""Of demand as a polynomial in how often a user wins. It follows an exponential closely."""
 
 Entry = tuple[Any, Any]
 """For each auction, one column of a term and the value in it. The other columns hold 0."""
@@ -180,36 +185,49 @@ class Echo(Fixed):
 
 @dataclass(frozen=True)
 class Traits(Fixed):
-    """Who the user is, as far as their auctions so far have shown it.
+    """Who the user is. Each trait has its own quadratic in exp(-age / `horizon`).
 
-    Busy users buy more, and so may users for whom rivals bid more. So the traits are the number n
-    of auctions, the number L of wins beyond those expected, and the share L / (n + 2) with its
-    square (Laplace's rule of succession). Each has its own quadratic in exp(-age / `horizon`).
+    Busy users buy more, so one trait is the number of auctions so far. A count over the whole log
+    would give away who bought, if buyers stop being bid on.
+
+    Users for whom rivals bid more may buy more too. The other traits are the `surplus_traits` of
+    the whole log. They alone read the future, but unless prices are confounded that part has mean
+    0 whoever bought. Wins so far would not do, because they look like a slow effect of ads.
     """
 
     horizon: int
 
     @property
     def priors(self) -> tuple[Prior, ...]:
-        units = "activity", "activity", "rate", "rate"
-        return tuple(independent(3, unit).within(3 * i, 12) for i, unit in enumerate(units))
+        size = 3 * (1 + DEGREE)
+        return independent(3, "activity").within(0, size), vague(size - 3, "rate").within(3, size)
 
     def integral(self, past: Past, time: Array) -> Array:
-        def traits(count: Array, excess: Array) -> Array:
-            share = excess / (count + 2)
-            return jnp.stack([count, excess, share, share**2], axis=1)
-
         def areas(age: Array) -> Array:
-            fading = (-self.horizon / k * jnp.exp(-k * age / self.horizon) for k in (1, 2))
+            fading = (-self.horizon / k * jnp.expm1(-k * age / self.horizon) for k in (1, 2))
             return jnp.stack([age, *fading], axis=1)
 
-        # A trait steps at each auction, and the step lasts from then on.
-        count, excess = past.auctions["count"], past.auctions["excess"]
-        last = count - past.auctions["auction"], excess - past.auctions["surprise"]
-        steps = traits(count, excess) - traits(*last)
-        return _outer(past.total(steps), areas(time)) - past.total(
-            _outer(steps, areas(past.auctions["time"]))
-        )
+        # The count steps at each auction, and the step lasts from then on.
+        steps = past.auctions["auction"][:, None]
+        busy = past.total(steps) * areas(time) - past.total(steps * areas(past.auctions["time"]))
+        surplus = (past.users[f"surplus {k}"][:, None] * areas(time) for k in range(1, DEGREE + 1))
+        return jnp.hstack([busy, *surplus])
+
+
+def surplus_traits(power_sum: Callable[[int], Any], auctions: Any) -> Covariates:
+    """Estimates of the powers of how much more often than others each user wins.
+
+    A surprise is a win less its chance, and `power_sum(k)` is the sum of each user's k-th powers
+    of them. Trait k is about the mean product of k different surprises, by Newton's identities.
+    """
+    sums, products = [power_sum(k) for k in range(1, DEGREE + 1)], [1.0]
+    for k in range(1, DEGREE + 1):
+        products.append(sum((-1) ** i * products[k - 1 - i] * sums[i] for i in range(k)) / k)
+    # Two more auctions steady those who have few, as in Laplace's rule of succession.
+    return {
+        f"surplus {k}": products[k] * math.factorial(k) / (auctions + 2) ** k
+        for k in range(1, DEGREE + 1)
+    }
 
 
 def time_between(edges: tuple[float, ...], time: Float[Array, " n"]) -> Float[Array, "n bin"]:
@@ -222,7 +240,3 @@ def time_between(edges: tuple[float, ...], time: Float[Array, " n"]) -> Float[Ar
 def in_bin(edges: tuple[float, ...], time: Float[Array, " n"]) -> Float[Array, "n bin"]:
     """1 in the bin that holds `time`."""
     return jax.jvp(lambda time: time_between(edges, time), (time,), (jnp.ones_like(time),))[1]
-
-
-def _outer(a: Float[Array, "n i"], b: Float[Array, "n j"]) -> Float[Array, "n i*j"]:
-    return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
