@@ -134,8 +134,8 @@ def test_the_information_is_the_same_pair_by_pair_and_point_by_point(small, monk
     rows = rows_for((surface.cells + surface.cells // 10).astype(np.int32)[:40], 110)
     given = design, at, FLOAT.type(0.01), rows, jax.tree.map(lambda x: x[None], at.delay)
 
-    def measure(few):
-        monkeypatch.setattr(information, "_FEW", few)
+    def measure(dense):
+        monkeypatch.setattr(information, "_DENSE", dense)
         add, zero = information.Information.add, information.Information.zero
         return add_up(lambda *x: add(*x), data.parts, *given, zero=zero).blocks()
 

@@ -115,9 +115,13 @@ class Data(Record):
         return cls(design, parts, conversions, orphans, exposures)
 
     def pooled(self) -> "Data":
-        """In a compiled program on one CPU, keeps the pairs if even the worst case is small."""
+        """In a compiled program on one CPU, keeps the pairs if even the worst case is small.
+
+        Making that much room only pays for the many passes that organic demand takes.
+        """
         stored, mesh = self.parts.stored, self.parts.mesh
-        if on_threads(self.parts) or wide() or mesh is not None or stored.points is not None:
+        narrow = not (on_threads(self.parts) or wide()) and mesh is None
+        if not (narrow and self.design.fixed) or stored.points is not None:
             return self
         blocks, kinds = Blocks.of(stored.block), _kinds(self.exposures)
         most = np.array([Shape.of(self.design, stored.block, ends).chunks for ends in kinds])

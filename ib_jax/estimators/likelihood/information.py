@@ -21,7 +21,7 @@ from ib_jax.estimators.likelihood.design import Coefficients, Design
 from ib_jax.estimators.likelihood.intensity import Intensity, Pairs
 from ib_jax.estimators.likelihood.pairs import Chunk
 
-_FEW = 256  # Up to this many coefficients of cells, matrix products are faster than pair by pair.
+_DENSE = 16  # How many times faster a matrix product takes an entry than a scatter does.
 
 
 class Rows(NamedTuple):
@@ -63,7 +63,7 @@ class Information(NamedTuple):
             score = found.density * take(found.root, pairs.point)
             dense = dense_scores(chunk, found, at, directions)
             row = take(rows.of_slot, pairs.slot)
-            if math.prod(sums.mixed.shape[:-1]) <= _FEW:
+            if math.prod(sums.mixed.shape[:-1]) * len(dense) <= _DENSE * len(row):
                 cells, mixed = _by_point(sums, pairs, chunk.features, row, score, dense)
             else:
                 cells, mixed = _by_pair(sums, pairs, row, score, dense, design.horizon)

@@ -29,7 +29,8 @@ from ib_jax.estimators.likelihood.terms import Past
 _PAIRS = 2**12  # The arrays of a chunk this long stay in a core's cache.
 LEAST_PROBES = 2**12
 """In a data set. They measure an integral to within 2%."""
-_LEAST_POINTS, _CONVERSIONS_PER_PROBE = 256, 4
+_POINTS = 256, 640  # With more, the last chunk of a block would be much of it.
+_CONVERSIONS_PER_PROBE = 4
 _SHORTEST_LAG = 2.0**-9  # Probes after an auction are spread evenly in log(lag + this).
 # The Kronecker sequence with these steps fills the unit cube evenly. They are the powers of 1 / x,
 # where x**4 = x + 1 (Roberts, 2018), in 32-bit fixed point.
@@ -62,7 +63,7 @@ class Shape(NamedTuple):
         depth = capacity.usual_depth * (2 if ends else 1)
         depth = min(depth, capacity.depth)
         # A turn of a loop costs an accelerator more than any padding.
-        pairs = max(_PAIRS, depth * (_PAIRS if wide() else _LEAST_POINTS))
+        pairs = depth * (_PAIRS if wide() else np.clip(_PAIRS // depth, *_POINTS).item())
         pairs = max(min(pairs, power_of_two(count * depth)), capacity.depth)
         # Room for a point is cheap, and room for a pair is not.
         points = min(power_of_two(pairs / depth), power_of_two(count))
