@@ -45,7 +45,7 @@ class Chunk(NamedTuple):
     probe_rate: Float[Array, " point"] | None  # Probes per round there; 0 for padding.
     features: Float[Array, "feature point"] | None
     fixed: Float[Array, "point fixed"]  # The fixed terms' columns, or at an end their integrals.
-    point: Int[Array, " pair"]  # In increasing order.
+    point: Int[Array, " pair"]  # A point's pairs are adjacent.
     slot: Int[Array, " pair"]
     lag: Float[Array, " pair"]  # 0 where there is no pair.
     delayed: tuple[Int[Array, "entry pair"], Float[Array, "entry pair"]] | None

@@ -151,7 +151,7 @@ def benchmarked(table: Table, summary: Summary, effect: Array, se: Array) -> Tab
 def estimate_of(
     table: Table, problem: Problem, summary: Summary, inflation: Array, **fields: Any
 ) -> Estimate:
-    """`inflation` multiplies the variances, because users differ."""
+    """`inflation` multiplies the variances of the rates, because users differ."""
     horizon, free = summary.design.horizon, problem.family
 
     def as_table(values: Array) -> Array:
@@ -168,7 +168,7 @@ def estimate_of(
         **fields,
         wins=summary.totals.wins,
         delay=free.build(table.offsets),
-        delay_se=free.standard_errors(table.offsets, jnp.sqrt(inflation * table.offset_variances)),
+        delay_se=free.standard_errors(table.offsets, jnp.sqrt(table.offset_variances)),
         organic_rate=(table.organic_rate if shape else jnp.maximum(table.organic_rate, 0)).reshape(
             shape
         ),
