@@ -46,18 +46,32 @@ class RealTimeFit(NamedTuple):
     misfits: bool  # Whether the data reject the family that was asked for.
 
 
-def results_of(problem: Any, total: Any, surface: Surface, asked: str | Delay) -> dict[str, Any]:
+def _likeliest(problem: Any, total: Any) -> tuple[Normal, np.ndarray, np.ndarray]:
+    """The posterior at the likeliest scale, the information, and the prior's precision."""
+    search, metric = total.best
+    information = metric.matrix.astype(float) * search.point.conversions
+    precision = problem.precision / search.scales[problem.learning.scale].astype(float) ** 2
+    covariance = float(total.inflation) * np.linalg.inv(information + np.diag(precision))
+    return Normal(search.trial.astype(float), covariance), information, precision
+
+
+def shows_bend(problem: Any, total: Any) -> bool:
+    """By the Savage-Dickey ratio, less Akaike's charge for the learnt scale of its prior."""
+    (mean, covariance), _, precision = _likeliest(problem, total)
+    bend = np.flatnonzero(problem.basis[-problem.family.bins :].any(axis=0))
+    mean, covariance = mean[bend], covariance[np.ix_(bend, bend)]
+    volume = np.linalg.slogdet(covariance * precision[bend])[1]
+    return bool((mean @ np.linalg.solve(covariance, mean) + volume) / 2 > 1)
+
+
+def results_of(problem: Any, total: Any, surface: Surface, binned: bool) -> dict[str, Any]:
     """The effects are averaged over the delay's scales. The rest is at the likeliest.
 
     `problem` and `total` are the engine's `Problem` and `Total`, with NumPy arrays.
     """
-    (search, metric), cells = total.best, len(surface.cells)
-    point, basis, inflation = search.point, problem.basis.astype(float), float(total.inflation)
-    information = metric.matrix.astype(float) * point.conversions
-    precision = problem.precision / search.scales[problem.learning.scale].astype(float) ** 2
-    best = Normal(
-        search.trial.astype(float), inflation * np.linalg.inv(information + np.diag(precision))
-    )
+    search, cells, inflation = total.best.search, len(surface.cells), float(total.inflation)
+    point, basis = search.point, problem.basis.astype(float)
+    best, information, precision = _likeliest(problem, total)
 
     # One Newton step frees the cells. A rare one's information misses the conversions that did not
     # come, so it gets one more.
@@ -83,26 +97,17 @@ def results_of(problem: Any, total: Any, surface: Surface, asked: str | Delay) -
         "log_likelihood": float(point.log_likelihood),
         "converged": bool(total.converged),
         "vague_delay": bool(total.scale_variance > SPACING**2),
-        **_law(problem, search, best, precision, asked),
+        **_law(problem, search, best, binned),
     }
 
 
-def _law(
-    problem: Any, search: Any, best: Normal, precision: np.ndarray, asked: str | Delay
-) -> dict[str, Any]:
-    """The delay as a member of its family, or as a histogram if it bends."""
+def _law(problem: Any, search: Any, best: Normal, binned: bool) -> dict[str, Any]:
+    """The delay as a histogram, or else as a member of its family."""
     base, rows = problem.family.base, problem.basis[sum(problem.sizes) :].astype(float)
     bins = problem.family.bins
     rows = np.pad(rows, ((0, 0), (0, len(best.mean) - rows.shape[1])))
-    offsets, bend = best.mapped(rows), np.flatnonzero(rows[-bins:].any(axis=0))
-    # The Savage-Dickey ratio gives the evidence for a bend.
-    mean, covariance = best.mean[bend], best.covariance[np.ix_(bend, bend)]
-    evidence = (
-        mean @ np.linalg.solve(covariance, mean)
-        + np.linalg.slogdet(covariance * precision[bend])[1]
-    )
-    dtype = problem.floor.dtype
-    if asked == "histogram" or (asked == "auto" and evidence > 0):
+    offsets, dtype = best.mapped(rows), problem.floor.dtype
+    if binned:
         weights = np.maximum(np.diff(search.coefficients.delay.arrived).mean(axis=0), 0)
         se = np.diagonal(
             offsets.mapped(np.diff(search.directions.arrived).mean(axis=1).T).covariance

@@ -16,7 +16,7 @@ from ib_jax.advice.binned_delay import BentDelay, Edges, bin_edges, place
 from ib_jax.advice.histories import Histories
 from ib_jax.advice.log_blocks import lay_out
 from ib_jax.advice.log_model import design_of, pose, start_of, units_of
-from ib_jax.advice.log_results import RealTimeFit, results_of
+from ib_jax.advice.log_results import RealTimeFit, results_of, shows_bend
 from ib_jax.advice.surface import Surface
 from ib_jax.delays import Delay
 from ib_jax.estimators.free_delay import FreeDelay
@@ -52,21 +52,23 @@ def fit_real_time(
     def solve(bends: bool, peaks: np.ndarray) -> tuple[Problem, Total]:
         given = {**units, "bend": bends, "peaks": peaks}
         numbers = {name: np.asarray(x, checks.float_type()) for name, x in given.items()}
-        return _solve(data, family, slots, numbers, isinstance(delay, Delay))
+        found = _solve(data, family, slots, numbers, isinstance(delay, Delay))
+        return jax.tree.map(np.asarray, found)
 
     # Only an effect that is seen can show its shape. Otherwise a bend would follow the noise.
     problem, total = solve(False, np.zeros(family.bins))
     may_bend, misfits = delay in ("auto", "histogram"), total.delay_test.rejects()
+    binned = delay == "histogram"
     if may_bend and (misfits or total.is_seen):
-        problem, total = solve(True, _peaks(total, design, edges))
+        bent = solve(True, _peaks(total, design, edges))
+        if binned or misfits or shows_bend(*bent):
+            (problem, total), binned = bent, True
 
     caused = None
     if shares:
         at = design, total.best.search.coefficients, problem.floor
         caused = np.asarray(map_blocks(_shares, data.parts, *at)).ravel()[layout.conversions]
-    results = results_of(
-        jax.tree.map(np.asarray, problem), jax.tree.map(np.asarray, total), surface, delay
-    )
+    results = results_of(problem, total, surface, binned)
     return RealTimeFit(surface=surface, shares=caused, misfits=misfits and not may_bend, **results)
 
 
