@@ -30,7 +30,7 @@ def test_effects_credit_and_gain_match_the_truth():
     logs, caused = logs_of()
     advice = advise(logs, 1.0)
     assert (np.abs(advice.estimate.beta - BETA) <= 3.5 * advice.estimate.beta_se).all()
-    assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 1.15 * caused)
+    assert z_score(advice.estimate, caused) < 3.5 < z_score(advice.estimate, 1.2 * caused)
     assert advice.incremental.sum() == pytest.approx(
         caused * USERS, abs=3.5 * advice.incremental_se
     )

@@ -59,6 +59,17 @@ def test_times_at_which_nobody_converts_make_no_effect():
     assert abs(estimate.effect) < 3 * estimate.effect_se < 0.1
 
 
+def test_each_user_may_have_a_cut_off_of_their_own():
+    episodes, truth = make(0, USERS, HORIZON, 0.2)
+    until, (user, time) = np.linspace(4, HORIZON + 11, USERS), episodes.events()
+    seen, known = time < until[user], {"auction_time": episodes.auction_time}
+    cut = ib.Episodes.from_events(
+        episodes.won, user[seen], time[seen], observed_until=until, **known
+    )
+    estimate = ib.fit(cut, organic=True)
+    assert abs(estimate.effect - truth) < 3 * estimate.effect_se < truth / 5
+
+
 def test_the_calendar_survives_a_file_and_an_index(tmp_path):
     auctions, conversions, _ = make_logs(50)
     episodes = ib.read_logs(auctions, conversions, round_length="1d", horizon=3).episodes

@@ -24,6 +24,8 @@ from ib_jax._core.schedule import (
     on_threads,
     repeat,
     wide,
+    with_shared,
+    without_shared,
 )
 from ib_jax._core.xla import row, set_row
 from ib_jax.estimators.likelihood.design import Design
@@ -207,7 +209,9 @@ def _count(listing: Listing) -> Array:
 
 def _bytes(design: Design, blocks: Blocks, kinds: tuple[bool, ...]) -> np.ndarray:
     """Of one chunk of each kind in each of a device's blocks."""
-    block = jax.eval_shape(lambda blocks: blocks._at(jnp.int32(0)), blocks)
+    own = without_shared(blocks.stored)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), own)
+    block = with_shared(one, blocks.stored)
     chunks = (jax.tree.leaves(_first_chunk.eval_shape(design, block, ends)) for ends in kinds)
     return blocks.each * np.array(
         [sum(x.size * x.dtype.itemsize for x in leaves) for leaves in chunks]

@@ -54,6 +54,7 @@ def prepare(episodes: Episodes, organic: bool | str) -> Sample:
     design = rounds.design_for(blocks, by_features, bool(organic), win_rate)
     design = rounds.with_probes(design, blocks) if organic else design
     until = episodes.observed_until
+    until = until.max() if until.ndim else until
     data = Data.of(design, blocks, rounds.exposures(blocks, design, totals, until), scratch_limit())
     return Sample(blocks, data, Summary(design, totals, data.conversions, until))
 

@@ -211,9 +211,11 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
         return jnp.where(first, 0, jnp.concatenate([latest[None], memory])[:-1])
 
     # The information is measured again once the search has moved by more than the sampling error
-    # of its measurement, or by a standard error if it has none. The evidence always needs it.
+    # of its measurement, or about the tolerance if it has none. The evidence always needs it.
     sample = _sample_stride(search.stride, search.information_stride) // search.stride
-    allowed = jnp.where(search.stride * sample > 1, len(x) * sample, 1).astype(x.dtype)
+    allowed = jnp.where(
+        search.stride * sample > 1, len(x) * sample.astype(x.dtype), problem.tolerance**2
+    )
     allowed = allowed if problem.learning is None else allowed - np.inf
     staleness = search.staleness + jnp.where(first, 0, jnp.maximum(before + after, 0) / 2)
     # Without the memory of L-BFGS, a step that overshot shortens the next by the secant rule.
