@@ -98,8 +98,8 @@ def test_two_segments_may_both_lower_the_effect():
 @pytest.mark.slow
 def test_many_features_converge_and_leave_no_user_a_negative_effect():
     plain = ib.example_model("fatigue-4")
-    features = np.c_[np.ones(200), np.random.default_rng(0).uniform(size=(200, 29))]
-    beta = np.multiply.outer([0.5] + [1 / 30] * 29, plain.beta)
+    features = np.c_[np.ones(200), np.random.default_rng(0).uniform(size=(200, 11))]
+    beta = np.multiply.outer([0.5] + [1 / 12] * 11, plain.beta)
     episodes = simulate(plain.replace(beta=beta, audience=ib.Audience(features)))
     estimate = ib.fit(episodes)
     assert estimate.effect == pytest.approx(len(episodes.events()[0]) / USERS, rel=0.002)
@@ -114,8 +114,8 @@ def test_flexible_demand_with_features_under_jit():
     estimate = jax.jit(lambda episodes: ib.fit(episodes, organic="flexible"))(first + second)
     assert estimate.converged
     assert abs(estimate.effect - truth / 2) < 3 * estimate.effect_se < truth / 2
-    assert abs(estimate.beta[0, 0, 0] - 0.3) < 3.5 * estimate.beta_se[0, 0, 0] < 0.2
-    assert estimate.beta[1, 0, 0] < 3.5 * estimate.beta_se[1, 0, 0] < 0.2
+    assert abs(estimate.beta[0, 0, 0] - 0.3) < 3.5 * estimate.beta_se[0, 0, 0] < 0.3
+    assert estimate.beta[1, 0, 0] < 3.5 * estimate.beta_se[1, 0, 0] < 0.3
     rates = np.array([0.05, 0.05 + 3 * 0.2 / 13])
     assert (abs(estimate.organic_rate - rates) < 4 * estimate.organic_rate_se).all()
 

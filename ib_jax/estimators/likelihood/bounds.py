@@ -7,6 +7,7 @@ All functions here treat a stack of cells at once.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -52,7 +53,8 @@ def inverse_root(matrices: Matrices) -> Matrices:
         left, root = state
         pivot = lax.rsqrt(jnp.maximum(left[:, k, k], RIDGE))[:, None]
         column, own = left[:, :, k] * pivot, root[:, :, k] * pivot
-        later = jnp.where((index > k)[None], column, 0)
+        # What rounding has left of a dependent column must not spread to the others.
+        later = jnp.where((index > k)[None] & (left[:, k, k, None] > RIDGE), column, 0).clip(-1, 1)
         root = jnp.where(index[None, None] == k, own[..., None], root - _outer(own, later))
         return left - _outer(later, later), root
 
@@ -111,7 +113,10 @@ def _project(target: Vectors, normals: Array, slack: Array) -> tuple[Vectors, Ar
         fastest = jnp.maximum(-room / at.room, -multiplier / at.multiplier).max(axis=1)
         length = (_REACH / jnp.maximum(fastest, _REACH))[:, None]
         moves = move, room, multiplier
-        return _Interior(*(x + length * dx for x, dx in zip(at, moves, strict=True)))
+        moved = _Interior(*(x + length * dx for x, dx in zip(at, moves, strict=True)))
+        # A cell is done once a bound is stiffer than float32 can factor.
+        goes_on = (weight.max(axis=1, keepdims=True) < 1 / RIDGE / 10) & (length > 0)
+        return jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), moved, at)
 
     size = 1 + jnp.linalg.norm(target, axis=1, keepdims=True)
     room = jnp.maximum(slack, size)

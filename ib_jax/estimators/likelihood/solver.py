@@ -211,11 +211,9 @@ def _judge(search: Search, sums: Sums, problem: Problem) -> Search:
         return jnp.where(first, 0, jnp.concatenate([latest[None], memory])[:-1])
 
     # The information is measured again once the search has moved by more than the sampling error
-    # of its measurement, or about the tolerance if it has none. The evidence always needs it.
+    # of its measurement, or by a standard error if it has none. The evidence always needs it.
     sample = _sample_stride(search.stride, search.information_stride) // search.stride
-    allowed = jnp.where(
-        search.stride * sample > 1, len(x) * sample.astype(x.dtype), problem.tolerance**2
-    )
+    allowed = jnp.where(search.stride * sample > 1, len(x) * sample, 1).astype(x.dtype)
     allowed = allowed if problem.learning is None else allowed - np.inf
     staleness = search.staleness + jnp.where(first, 0, jnp.maximum(before + after, 0) / 2)
     # Without the memory of L-BFGS, a step that overshot shortens the next by the secant rule.
@@ -338,6 +336,9 @@ def _propose_step(
     possible = jnp.isfinite(point.log_likelihood)
     ends_sample = (search.stride > 1) & (gain < len(own) / 2) & possible
     trial = jnp.where(ends_sample, _eased(point.x + step, point, problem), point.x + step)
+    # With features, a sample's solution may leave a conversion of some other user without a cause.
+    retreats = ~possible & (search.passes > 1) & (search.length > 1 / 100) & bool(problem.features)
+    trial = jnp.where(retreats, _towards_flat(search.trial, search.length, problem), trial)
     next_stride = jnp.where(search.stride > search.information_stride, search.information_stride, 1)
     outgrown = ends_sample & (search.stride > search.information_stride)
     search = search._replace(
@@ -350,7 +351,12 @@ def _propose_step(
         staleness=jnp.where(outgrown, len(own), search.staleness),
     )
     converged = (2 * search.gain < problem.tolerance**2) & (search.stride == 1)
-    going = possible & ~converged & (search.passes < _MOST_PASSES)
+    going = (
+        (possible | retreats)
+        & ~converged
+        & ~jnp.isnan(search.gain)
+        & (search.passes < _MOST_PASSES)
+    )
     return search._replace(converged=converged, going=going)
 
 
@@ -379,6 +385,13 @@ def _eased(x: Array, point: Point, problem: Problem) -> Array:
     """
     if problem.bounds is None:
         return x
-    (dense, own), flat = problem.split(x), problem.bounds.flat
-    count = dot(point.exposure, flat)[:, None] / problem.width
-    return jnp.concatenate([dense, ((count * own + flat[None]) / (count + 1)).ravel()])
+    count = dot(point.exposure, problem.bounds.flat)[:, None] / problem.width
+    return _towards_flat(x, count / (count + 1), problem)
+
+
+def _towards_flat(x: Array, kept: Array, problem: Problem) -> Array:
+    """The cells keep this share of their departures from a typical effect."""
+    if problem.bounds is None:
+        return x
+    (dense, own), flat = problem.split(x), problem.bounds.flat[None]
+    return jnp.concatenate([dense, (flat + kept * (own - flat)).ravel()])

@@ -200,7 +200,7 @@ def _close(
     converged = fit.search.converged.astype(inflation.dtype)
     own = summary.log_evidence, summary.mean, inflation * summary.covariance, inflation, converged
     components = jax.tree.map(lambda x, y: x.at[index].set(y), sweep.components, Components(*own))
-    is_best = jnp.argmax(components.log_evidence + scales.log_prior) == index
+    is_best = jnp.argmax(components.log_evidence + scales.log_prior).astype(jnp.int32) == index
     best = jax.tree.map(lambda a, b: jnp.where(is_best, a, b), (fit, diagnostics), sweep.best)
     first = jax.tree.map(functools.partial(jnp.where, sweep.number == 0), fit, sweep.first)
     return _Sweep(
