@@ -115,7 +115,7 @@ def _project(target: Vectors, normals: Array, slack: Array) -> tuple[Vectors, Ar
         moves = move, room, multiplier
         moved = _Interior(*(x + length * dx for x, dx in zip(at, moves, strict=True)))
         # A cell is done once a bound is stiffer than float32 can factor.
-        goes_on = (weight.max(axis=1, keepdims=True) < 1 / RIDGE / 10) & (length > 0)
+        goes_on = (weight.max(axis=1, keepdims=True) < 1 / RIDGE) & (length > 0)
         return jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), moved, at)
 
     size = 1 + jnp.linalg.norm(target, axis=1, keepdims=True)
