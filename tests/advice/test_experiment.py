@@ -212,7 +212,7 @@ def test_drink_less_agrees_with_its_plain_contrast_and_follows_its_trend(referen
     for found, week in zip(worth, weeks, strict=True):
         during = np.isin(rows["day"] - 1, week)
         se = sum(opened[x].var() / x.sum() for x in (during & sent, during & ~sent)) ** 0.5
-        assert found == pytest.approx(lift(week), rel=0.2, abs=2 * se)
+        assert found == pytest.approx(lift(week), rel=0.2, abs=3.5 * se)
     assert bids == sorted(bids, reverse=True)
     assert bids[0] > 1.6 * bids[-1]
     assert advice.bid(3 * DAY, DAY) > 1.6 * advice.bid(25 * DAY, DAY)

@@ -110,7 +110,7 @@ class Listing:
         points, start, depth, end, taken = self._take(first)
         dtype, pair = points.time.dtype, jnp.arange(room, dtype=jnp.int32)
         # A pair's point is the number of points whose pairs end before it.
-        point = _running(add_at(jnp.zeros(room + 1, dtype), jnp.minimum(end, room), 1)[:room])
+        point = _running(_histogram(jnp.minimum(end, room), room + 1, dtype)[:room])
         listed = point < taken
         point = jnp.where(listed, point, pair % size)
         index = take(start - (end - depth) * history.step, point) + pair * history.step
@@ -214,6 +214,14 @@ def _most_probes(design: Design, capacity: Capacity) -> int:
 
 def _gather(covariates: dict[str, Array], index: Array) -> dict[str, Array]:
     return {name: take(values, index) for name, values in covariates.items()}
+
+
+def _histogram(places: Int[Array, " n"], size: int, dtype: Any) -> Float[Array, " size"]:
+    """Of sorted places. Only the ends of a run of equal ones add to it, so few updates collide."""
+    number, changes = jnp.arange(len(places), dtype=dtype), jnp.diff(places) > 0
+    last = jnp.where(jnp.pad(changes, (0, 1), constant_values=True), number + 1, 0)
+    first = jnp.where(jnp.pad(changes, (1, 0), constant_values=True), number, 0)
+    return add_at(jnp.zeros(size, dtype), places, last - first)
 
 
 def _running(counts: Float[Array, " n"]) -> Int[Array, " n"]:
