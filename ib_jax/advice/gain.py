@@ -49,7 +49,7 @@ class Replay:
         kept = some_users(whole, _AUCTIONS)
         self.histories = h = whole.of(kept)
         self.streams, self.auction = Streams(grid, h.count, h.age, h.segment), auction
-        self.luck, self.round = np.random.default_rng(1).random(len(h.user)), h.round
+        self.uniforms, self.round = np.random.default_rng(1).random(len(h.user)), h.round
         self.logged_bid = market.bid[kept[whole.user]]
         if market.is_measured:
             self.price = market.drawn_prices(h, kept[whole.user])
@@ -59,8 +59,8 @@ class Replay:
 
     def expected_spend(self, offer: Offers) -> float:
         """Per user, in the market that the bids were planned for."""
-        weight = np.full(len(self.luck), 1 / self.histories.num_users)
-        return expected_spend(self.streams, weight, self.luck, offer)
+        weight = np.full(len(self.uniforms), 1 / self.histories.num_users)
+        return expected_spend(self.streams, weight, self.uniforms, offer)
 
     def spend(self, offer: Offers) -> float:
         """Per user, at the log's prices."""
@@ -90,7 +90,7 @@ class Replay:
             )
             return ((total + usual) / (count + 1)).reshape(-1, shape[2])
 
-        _, won, column = self.streams.replay(mean(h.won, h.bid_on), self.luck)
+        _, won, column = self.streams.replay(mean(h.won, h.bid_on), self.uniforms)
         return Play(won, won * mean(actual.paid, h.won)[row, column])
 
     def _play(self, won: np.ndarray, bid: np.ndarray) -> Play:

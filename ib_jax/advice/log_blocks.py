@@ -67,9 +67,34 @@ class Logged(Source):
             for name, values in block.auctions.items()
         }
         auctions["auction"] = jnp.ones_like(times)
-        users = block.users["until"], block.users, None
+
+        # Half of the probes go evenly to users, and half evenly to auctions.
+        size, count = jnp.maximum(block.size, 1).astype(dtype), block.users["count"].astype(dtype)
+        total = jnp.maximum(count.sum(), 1)
+
+        def draw(place: Array) -> Array:
+            def starts_before(user: Array) -> Array:
+                start = (
+                    user.astype(dtype) / size
+                    + take(block.users["first"], user).astype(dtype) / total
+                )
+                return (user < block.size) & (start <= 2 * place)
+
+            return jnp.maximum(count_leading(starts_before, len(count), place.shape) - 1, 0)
+
         return History(
-            block.number, block.size, *users, auctions, 1, block.num_events, events, before
+            number=block.number,
+            size=block.size,
+            until=block.users["until"],
+            users=block.users,
+            features=None,
+            auctions=auctions,
+            step=1,
+            num_events=block.num_events,
+            events=events,
+            before=before,
+            chance=(1 / size + count / total) / 2,
+            draw=draw,
         )
 
 

@@ -77,6 +77,18 @@ def test_delays_that_are_not_exponential_are_refitted():
     assert z_score(advice.estimate, caused) < 3.5
 
 
+def test_a_few_busy_users_who_never_buy_change_little():
+    auctions, conversions, caused = make_logs(USERS)
+    rows = np.arange(200)
+    busy = {name: column[rows] for name, column in auctions.items()}
+    busy |= {"user": USERS + rows // 100, "time": auctions["time"].min() + 2000 * (rows % 100)}
+    auctions = {name: np.append(auctions[name], busy[name]) for name in auctions}
+    found = advise(
+        read_logs(auctions, conversions, round_length="1d", horizon=HORIZON), 1.0
+    ).estimate
+    assert abs(found.effect - caused) < 3.5 * found.effect_se < caused / 2
+
+
 def test_confounding_is_detected():
     advice = advise(logs_of(confounded=True)[0], 1.0, delay="exponential")
     assert advice.warnings[0].startswith("Do not rely")

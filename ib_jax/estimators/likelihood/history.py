@@ -33,6 +33,10 @@ class History(NamedTuple):
     events: Callable[[Array, int], tuple[Int[Array, " event"], Float[Array, " event"]]]
     # From users and times, the index of each user's first auction and how many they have had.
     before: Callable[[Array, Array], tuple[Int[Array, " point"], Int[Array, " point"]]]
+    # Probes go to users by these chances, and `draw` maps a number in [0, 1) to one. A busy user
+    # has large columns, which without probes of their own could fall without end.
+    chance: Float[Array, " user"]
+    draw: Callable[[Array], Int[Array, " probe"]]
 
 
 class Capacity(NamedTuple):

@@ -176,7 +176,7 @@ class Listing:
         history, dtype = self.history, self.history.until.dtype
         place = (number + history.number * self.probes).astype(jnp.uint32)
         who, which, when = ((place * step >> 8).astype(dtype) / 2**24 for step in _STEPS)
-        user = (who * history.size.astype(dtype)).astype(jnp.int32)
+        user = history.draw(who)
         until = take(history.until, user)
         start, depth = history.before(user, until)
         index = start + (which * depth.astype(dtype)).astype(jnp.int32) * history.step
@@ -194,7 +194,7 @@ class Listing:
         depth = jnp.maximum(self.history.before(points.user, until)[1], 1).astype(lag.dtype)
         after = past.total(1 / (lag + _SHORTEST_LAG)[:, None])[:, 0]
         density = (1 / until + after / depth / jnp.log1p(until / _SHORTEST_LAG)) / 2
-        each = self.probes.astype(lag.dtype) / jnp.maximum(self.history.size, 1).astype(lag.dtype)
+        each = self.probes.astype(lag.dtype) * take(self.history.chance, points.user)
         return jnp.where(points.real, each * density, 0)
 
     def _fixed(self, points: Points, past: Past) -> Array:

@@ -49,7 +49,7 @@ class Rounds(Source):
             first = (count_wins(bits) - 1) * block.width + user
             return first, count_wins(earlier(bits, begun(time)))
 
-        only_wins = self.win_rate is None
+        only_wins, size = self.win_rate is None, block.size.astype(block.dtype)
         auctions, users = _wins(block) if only_wins else _rounds(block), {}
         if self.win_rate is not None:
             surprise = jnp.where(block.placed, block.won.astype(block.dtype) - self.win_rate, 0)
@@ -69,6 +69,8 @@ class Rounds(Source):
             num_events=_slots_in_use(block),
             events=events,
             before=wins_before if only_wins else lambda user, time: (user, begun(time)),
+            chance=jnp.full(block.width, 1 / jnp.maximum(size, 1)),
+            draw=lambda place: (place * size).astype(jnp.int32),
         )
 
 
